@@ -1,0 +1,1 @@
+"""A Gaussian process over the Hessian, observed through differences of noisy gradients."""

@@ -1,0 +1,1 @@
+"""The stochastic quasi-Newton optimiser and its parts."""

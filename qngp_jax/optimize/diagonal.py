@@ -1,0 +1,53 @@
+"""The prior mean for a large problem: a diagonal, whose shape and level are learned apart."""
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax._arrays import ratio, squared_norm
+from qngp_jax.optimize.frame import Frame
+from qngp_jax.optimize.trend import Moments, Sample, accumulate
+
+TARGET_REVERSAL = 0.3
+
+
+def _shape(moments: Moments, frame: Frame) -> jax.Array:
+    """Halfway, in logarithm, between the gradients' deviation and their ratio to the positions'.
+
+    The ratio alone is the curvature of a separable problem, but would let a parameter that the
+    objective ignores wander ever faster.
+    """
+    ridge = (1 + 0.01 * moments.count) / moments.positions.size
+    gradients = moments.gradients + ridge
+    relative_root = frame.root / jnp.max(frame.root)
+    shape = jnp.sqrt(gradients * relative_root / jnp.sqrt(moments.positions + ridge))
+    return shape * jnp.sum(gradients / shape) / jnp.sum(gradients)
+
+
+def _level(step: jax.Array, previous: jax.Array, gradient: jax.Array, sample: Sample) -> jax.Array:
+    """The factor by which the whole diagonal should change."""
+    length, change = squared_norm(step), squared_norm(gradient - previous)
+    secant = jnp.clip(jnp.log(ratio(change, length)) / 2, -4, 2)
+    # Amid noise a secant shows only the step size. How often the gradient turns against the
+    # last step still shows the curvature.
+    energy = (squared_norm(previous) + squared_norm(gradient)) / 2
+    reversal = ratio(gradient @ step, jnp.sqrt(length) * jnp.sqrt(energy))
+    step_size = jnp.sqrt(jnp.minimum(1, ratio(length, squared_norm(previous))))
+    feedback = jnp.sqrt(step_size) * (reversal - TARGET_REVERSAL * step_size) / 2
+    signal = ratio(length, length + 6 * sample.noise) ** 2
+    return jnp.exp(signal * secant + (1 - signal) * feedback)
+
+
+def learn_diagonal(
+    moments: Moments,
+    sample: Sample,
+    age: jax.Array,
+    frame: Frame,
+    step: jax.Array,
+    previous: jax.Array,
+    gradient: jax.Array,
+) -> tuple[Moments, Frame, jax.Array]:
+    """As `learn_dense`, also given the last step and the gradients at its ends, in the frame."""
+    retention = 1 - 1 / jnp.minimum(20 + age / 2, 1000)
+    moments = accumulate(moments, sample, retention)
+    curvature = _shape(moments, frame) * _level(step, previous, gradient, sample)
+    return moments, Frame.from_curvature(curvature), retention

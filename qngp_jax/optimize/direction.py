@@ -1,0 +1,187 @@
+"""The search direction B g, from a Gaussian-process model of the Hessian."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qngp_jax import _checks
+from qngp_jax._arrays import all_finite, as_matrix, full_precision, select
+from qngp_jax.hessian import posterior
+from qngp_jax.hessian.kernels import Kernel
+from qngp_jax.hessian.memory import Memory
+from qngp_jax.hessian.quadrature import OBSERVATIONS
+from qngp_jax.optimize import flat
+from qngp_jax.optimize.calibration import Calibration, begin, observe
+from qngp_jax.optimize.frame import Frame
+from qngp_jax.optimize.local import local_direction
+
+DEFAULT_MEMORY = 5
+DEFAULT_DENSE_UP_TO = 100
+
+
+def shifted_solve(hessian: jax.Array, gradient: jax.Array, min_curvature: Any) -> jax.Array:
+    """(H + λ I)⁻¹ g, with λ = ε - min(0, the least eigenvalue of H)."""
+    values, vectors = jnp.linalg.eigh(hessian)
+    shifted = values - jnp.minimum(0, values[0]) + jnp.asarray(min_curvature, values.dtype)
+    return vectors @ (gradient @ vectors / shifted)
+
+
+@dataclasses.dataclass(frozen=True)
+class HessianModel:
+    """The options of `scale_by_gp_hessian`, and what follows from them."""
+
+    memory: Any
+    prior_mean: Any
+    kernel: Kernel | None
+    gradient_noise: Any
+    min_curvature: Any
+    observation: str
+    dense_up_to: Any
+
+    def __post_init__(self) -> None:
+        _checks.in_range("memory", self.memory, 1, math.inf, "[)")
+        _checks.in_range("dense_up_to", self.dense_up_to, 0, math.inf)
+        _checks.in_range("min_curvature", self.min_curvature, 0, math.inf, "()")
+        _checks.covariance("gradient_noise", self.gradient_noise)
+        _checks.one_of("observation", self.observation, OBSERVATIONS)
+        if self.kernel is not None:
+            posterior.rule_for_kernel(self.kernel, self.observation)
+        elif self.min_curvature is not None:
+            raise ValueError(
+                "`min_curvature` shifts the GP of a given `kernel`. Give both or neither."
+            )
+
+    def init(self, params: Any) -> Calibration:
+        size, dtype = flat.size_and_dtype(params)
+        memory = DEFAULT_MEMORY if self.memory is None else self.memory
+        num_pairs = _checks.positive_integer("memory", memory) + 1
+        limit = DEFAULT_DENSE_UP_TO if self.dense_up_to is None else self.dense_up_to
+        dense = self.kernel is not None or bool(size <= limit)
+        if self.kernel is not None:
+            posterior.check_size(size, size * num_pairs, dtype)
+        else:
+            _checks.fits_in_memory(
+                f"A Gaussian process over {size} parameters with a memory of {memory}",
+                (12 * size**2 * dense + 3 * num_pairs**4) * jnp.dtype(dtype).itemsize,
+                "Lower `dense_up_to` or `memory`.",
+            )
+        return Calibration.empty(num_pairs, size, dtype, dense)
+
+    @full_precision
+    def advance(
+        self,
+        state: Calibration,
+        x: jax.Array,
+        gradient: jax.Array,
+        *,
+        resolution: float,
+        is_repeat: jax.Array,
+        accept: jax.Array,
+    ) -> tuple[jax.Array, Calibration]:
+        """Learns from a finite gradient, and returns B g with the new state."""
+        state = state.with_noise(self.gradient_noise)
+        learned = select(
+            state.memory.count == 0,
+            begin(state, x, gradient, resolution, self.prior_mean),
+            observe(
+                state,
+                x,
+                gradient,
+                is_repeat=is_repeat,
+                accept=accept,
+                merge_repeats=self.kernel is None,
+            ),
+        ).with_noise(self.gradient_noise)
+        if self.kernel is None:
+            return local_direction(learned, gradient, self.observation), learned
+        # The memory from before this gradient keeps B independent of it: the two-step lag.
+        return self._kernel_direction(self.kernel, learned, state.memory, x, gradient), learned
+
+    def _kernel_direction(
+        self, kernel: Kernel, state: Calibration, memory: Memory, x: jax.Array, gradient: jax.Array
+    ) -> jax.Array:
+        frame, unframe = state.frame, Frame(state.frame.inverse_root, state.frame.root)
+        prior_mean, noise = self.prior_mean, self.gradient_noise
+        if prior_mean is None:
+            prior_mean = frame.inverse_root.T @ frame.inverse_root
+        if noise is None:
+            noise = unframe.gradient_covariance(state.noise.covariance)
+        memory = select(
+            memory.count == 0, memory.append(x, gradient, jnp.zeros((), x.dtype)), memory
+        )
+        observations = posterior.gradient_differences(
+            memory,
+            as_matrix("gradient_noise", noise, x.size, x.dtype),
+            posterior.rule_for_kernel(kernel, self.observation),
+        )
+        hessian = posterior.condition(x, [observations], prior_mean, kernel).mean
+        if self.min_curvature is not None:
+            return shifted_solve(hessian, gradient, self.min_curvature)
+        safe = frame.then(Frame.from_curvature(frame.gradient_covariance(hessian), floor=0.5))
+        return safe.user_steps(safe.gradients(gradient))
+
+
+class ScaleByGPHessianState(NamedTuple):
+    calibration: Calibration
+    num_nonfinite: jax.Array
+
+
+def scale_by_gp_hessian(
+    *,
+    memory: int | None = None,
+    prior_mean: Any = None,
+    kernel: Kernel | None = None,
+    gradient_noise: Any = None,
+    min_curvature: float | None = None,
+    observation: str = "line_integral",
+    dense_up_to: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Scales a gradient g to B g, where B approximates the inverse Hessian.
+
+    As with `optax.scale_by_lbfgs`, follow it with `optax.scale(-1)` and a step size. Whatever is
+    left as None is learned from the gradients. Vectors and matrices refer to the flattened
+    parameters. A non-finite gradient gives a zero update and adds to `state.num_nonfinite`.
+
+    Args:
+      memory: the paper's p: the GP sees the last p + 1 steps. 5 by default.
+      prior_mean: μ: a scalar, a diagonal, a matrix or a function of x. Without a `kernel` it is
+        only the first guess at the curvature.
+      kernel: a kernel in your own units, such as `SquaredExponential(M, V)`. With one, the GP is
+        the paper's: dense, and blind to the newest gradient.
+      gradient_noise: R, the covariance of one gradient: a scalar, a diagonal or a matrix.
+      min_curvature: ε, for the paper's eigenvalue shift. Needs a `kernel`.
+      observation: "line_integral" or "secant", as in `hessian_posterior`.
+      dense_up_to: beyond this many parameters (100 by default) the learned prior mean is
+        diagonal, and time and memory are linear in their number.
+    """
+    model = HessianModel(
+        memory, prior_mean, kernel, gradient_noise, min_curvature, observation, dense_up_to
+    )
+
+    def init(params: optax.Params) -> ScaleByGPHessianState:
+        return ScaleByGPHessianState(model.init(params), jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: Any, state: ScaleByGPHessianState, params: Any = None, **_: Any
+    ) -> tuple[Any, ScaleByGPHessianState]:
+        x, gradient = flat.flatten_pair(updates, params)
+        if x.size == 0:
+            return updates, state
+        direction, learned = model.advance(
+            state.calibration,
+            x,
+            gradient,
+            resolution=flat.resolution(params),
+            is_repeat=jnp.all(x == state.calibration.memory.iterates[-1]),
+            accept=jnp.array(True),
+        )
+        finite = all_finite(x, gradient, direction)
+        return flat.unflatten(jnp.where(finite, direction, 0), params), ScaleByGPHessianState(
+            select(finite, learned, state.calibration), state.num_nonfinite + ~finite
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,68 @@
+"""Coordinates in which the learned curvature is the identity, so that no constant has units.
+
+A squared length in the frame, of a step or of a gradient, is in units of the objective.
+A matrix is (n, n), or for a large problem its diagonal (n,); these functions take either.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+def times(rows: jax.Array, matrix: jax.Array) -> jax.Array:
+    """rows @ matrix."""
+    return rows @ matrix if matrix.ndim == 2 else rows * jnp.broadcast_to(matrix, rows.shape)
+
+
+def sandwich(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:
+    """leftᵀ @ middle @ right."""
+    return times(times(left.T, middle), right)
+
+
+def outer_like(matrix: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.outer(a, b) if matrix.ndim == 2 else a * b
+
+
+def identity_like(matrix: jax.Array) -> jax.Array:
+    return jnp.eye(len(matrix), dtype=matrix.dtype) if matrix.ndim == 2 else jnp.ones_like(matrix)
+
+
+def trace(matrix: jax.Array) -> jax.Array:
+    return jnp.trace(matrix) if matrix.ndim == 2 else jnp.sum(matrix)
+
+
+class Frame(NamedTuple):
+    """x = root @ z, so the curvature in the user's coordinates is (root rootᵀ)⁻¹."""
+
+    root: jax.Array
+    inverse_root: jax.Array
+
+    @classmethod
+    def from_root(cls, root: jax.Array) -> "Frame":
+        return cls(root, jnp.linalg.inv(root) if root.ndim == 2 else 1 / root)
+
+    @classmethod
+    def from_curvature(cls, curvature: jax.Array, floor: jax.Array | float = 0.0) -> "Frame":
+        """Takes absolute eigenvalues, no smaller than `floor`."""
+        if curvature.ndim == 1:
+            return cls.from_root(jax.lax.rsqrt(jnp.maximum(jnp.abs(curvature), floor)))
+        values, vectors = jnp.linalg.eigh(curvature)
+        roots = jnp.sqrt(jnp.maximum(jnp.abs(values), floor))
+        return cls(vectors / roots[None, :], vectors.T * roots[:, None])
+
+    def steps(self, rows: jax.Array) -> jax.Array:
+        return times(rows, self.inverse_root.T)
+
+    def gradients(self, rows: jax.Array) -> jax.Array:
+        return times(rows, self.root)
+
+    def user_steps(self, rows: jax.Array) -> jax.Array:
+        return times(rows, self.root.T)
+
+    def gradient_covariance(self, covariance: jax.Array) -> jax.Array:
+        return sandwich(self.root, covariance, self.root)
+
+    def then(self, change: "Frame") -> "Frame":
+        # Inverted afresh, or rounding would part the two matrices over a long run.
+        return Frame.from_root(times(self.root, change.root))
