@@ -107,14 +107,16 @@ def logistic():
     return _with_optimum(*_minibatch(batch_loss, len(labels), np.zeros(11)), np.zeros(11))
 
 
-def mlp():
+def mlp(pixel_range=1.0):
     """Scored by its training loss: it has no single optimum."""
     pixels, labels = datasets.load_digits(return_X_y=True)
     sizes = np.cumsum([64 * 128, 128, 128 * 10])
 
     def batch_loss(x, rows):
         w1, b1, w2, b2 = jnp.split(x, sizes)
-        hidden = jax.nn.relu(jnp.asarray(pixels / 16, x.dtype)[rows] @ w1.reshape(64, 128) + b1)
+        hidden = jax.nn.relu(
+            jnp.asarray(pixels * pixel_range / 16, x.dtype)[rows] @ w1.reshape(64, 128) + b1
+        )
         log_probs = jax.nn.log_softmax(hidden @ w2.reshape(128, 10) + b2)
         return -jnp.take_along_axis(log_probs, jnp.asarray(labels)[rows, None], 1).mean()
 

@@ -1,7 +1,26 @@
+"""Tuning-free noisy optimisation, and maximum-likelihood fits of state-space models."""
+
+from qngp_jax import models
 from qngp_jax.hessian.kernels import Matern52, SquaredExponential
 from qngp_jax.hessian.posterior import hessian_posterior
+from qngp_jax.identify.fit import fit
+from qngp_jax.identify.profile import profile_likelihood
 from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import scale_by_gp_hessian
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
 from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
+from qngp_jax.statespace.constraints import interval, positive, positive_definite
+from qngp_jax.statespace.distributions import Binomial, Gamma, Poisson, StudentT
+from qngp_jax.statespace.filtering import particle_filter
+from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
+from qngp_jax.statespace.kalman import kalman_filter
+from qngp_jax.statespace.likelihood import log_likelihood
+from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.simulation import forecast, simulate
+from qngp_jax.statespace.smoothing import smooth
+
+__all__ = [
+    "Binomial", "Gamma", "Matern52", "MultivariateNormal", "Normal", "Poisson", "SquaredExponential", "StateSpaceModel", "StudentT",
+    "averaged_params", "fit", "forecast", "hessian_posterior", "interval", "kalman_filter", "log_likelihood", "minimize", "models", "particle_filter", "positive", "positive_definite", "profile_likelihood", "qngp", "scale_by_gp_hessian", "scale_by_stochastic_linesearch", "simulate", "smooth",
+]

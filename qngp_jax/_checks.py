@@ -15,6 +15,10 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def numbers(value: Any) -> list[float]:
+    return np.asarray(value, float).ravel().tolist()
+
+
 def positive_integer(name: str, value: Any) -> int:
     if is_traced(value):
         raise TypeError(

@@ -45,8 +45,8 @@ class Calibration(NamedTuple):
 
     def noise_level(self) -> jax.Array:
         """The expected squared norm of a gradient's noise in the frame, rounding included."""
-        x = self.memory.iterates[-1]
-        rounding = self.frame.steps(2 * jnp.finfo(x.dtype).eps * x)
+        gradient = self.memory.gradients[-1]
+        rounding = self.frame.gradients(jnp.finfo(gradient.dtype).eps * gradient)
         return trace(self.noise.covariance) + squared_norm(rounding)
 
     def _as_square(self, name: str, value: Any) -> jax.Array:
@@ -130,11 +130,12 @@ def observe(
         noise=noise._replace(covariance=turn.gradient_covariance(noise.covariance)),
         moments=reframe(moments, turn),
     )
-    # Squares can overflow where the gradient itself did not.
-    usable = all_finite(learned.frame, learned.noise, learned.moments)
-    learned = select(
-        usable, learned, state._replace(noise=select(all_finite(noise), noise, state.noise))
+    # Squares can overflow where the gradient did not. The frame stands and the sums start again.
+    restarted = state._replace(
+        noise=select(all_finite(noise), noise, state.noise),
+        moments=jax.tree.map(jnp.zeros_like, moments),
     )
+    learned = select(all_finite(learned.frame, learned.noise, learned.moments), learned, restarted)
 
     excess_noise = ratio(1, sample.weight) - 1
     appended = memory.append(x, gradient, excess_noise)

@@ -8,6 +8,10 @@ from qngp_jax.optimize.frame import Frame
 from qngp_jax.optimize.trend import Moments, Sample, accumulate
 
 TARGET_REVERSAL = 0.3
+AGE = 100
+UNST = 1
+PUSH = 0.5
+RIDGE = 0.01
 
 
 def _shape(moments: Moments, frame: Frame) -> jax.Array:
@@ -16,14 +20,16 @@ def _shape(moments: Moments, frame: Frame) -> jax.Array:
     The ratio alone is the curvature of a separable problem, but would let a parameter that the
     objective ignores wander ever faster.
     """
-    ridge = (1 + 0.01 * moments.count) / moments.positions.size
+    ridge = (1 + RIDGE * moments.count) / moments.positions.size
     gradients = moments.gradients + ridge
     relative_root = frame.root / jnp.max(frame.root)
     shape = jnp.sqrt(gradients * relative_root / jnp.sqrt(moments.positions + ridge))
     return shape * jnp.sum(gradients / shape) / jnp.sum(gradients)
 
 
-def _level(step: jax.Array, previous: jax.Array, gradient: jax.Array, sample: Sample) -> jax.Array:
+def _level(
+    step: jax.Array, previous: jax.Array, gradient: jax.Array, sample: Sample, age: jax.Array
+) -> jax.Array:
     """The factor by which the whole diagonal should change."""
     length, change = squared_norm(step), squared_norm(gradient - previous)
     secant = jnp.clip(jnp.log(ratio(change, length)) / 2, -4, 2)
@@ -32,8 +38,11 @@ def _level(step: jax.Array, previous: jax.Array, gradient: jax.Array, sample: Sa
     energy = (squared_norm(previous) + squared_norm(gradient)) / 2
     reversal = ratio(gradient @ step, jnp.sqrt(length) * jnp.sqrt(energy))
     step_size = jnp.sqrt(jnp.minimum(1, ratio(length, squared_norm(previous))))
-    feedback = jnp.sqrt(step_size) * (reversal - TARGET_REVERSAL * step_size) / 2
-    signal = ratio(length, length + 6 * sample.noise) ** 2
+    feedback = (reversal - TARGET_REVERSAL * step_size) / (2 * jnp.sqrt(1 + age / AGE))
+    signal = ratio(length, length + 6 * sample.noise) ** 2 / (1 + age)
+    # A slope far beyond the noise, against the last step, is the onset of instability.
+    unstable = gradient @ step > jnp.sqrt(length) * jnp.sqrt(UNST * sample.noise)
+    feedback = jnp.where(unstable, jnp.maximum(feedback, PUSH), feedback)
     return jnp.exp(signal * secant + (1 - signal) * feedback)
 
 
@@ -49,5 +58,5 @@ def learn_diagonal(
     """As `learn_dense`, also given the last step and the gradients at its ends, in the frame."""
     retention = 1 - 1 / jnp.minimum(20 + age / 2, 1000)
     moments = accumulate(moments, sample, retention)
-    curvature = _shape(moments, frame) * _level(step, previous, gradient, sample)
+    curvature = _shape(moments, frame) * _level(step, previous, gradient, sample, age)
     return moments, Frame.from_curvature(curvature), retention

@@ -32,6 +32,15 @@ def trace(matrix: jax.Array) -> jax.Array:
     return jnp.trace(matrix) if matrix.ndim == 2 else jnp.sum(matrix)
 
 
+def keep_positive(matrix: jax.Array) -> jax.Array:
+    """Outweighs rounding, which repeated changes of frame could grow into a negative variance."""
+    if matrix.ndim == 1:
+        return matrix
+    return matrix + jnp.finfo(matrix.dtype).eps * trace(matrix) / len(matrix) * identity_like(
+        matrix
+    )
+
+
 class Frame(NamedTuple):
     """x = root @ z, so the curvature in the user's coordinates is (root rootᵀ)⁻¹."""
 

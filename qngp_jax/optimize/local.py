@@ -10,6 +10,7 @@ from qngp_jax.optimize.calibration import Calibration
 
 NUM_NODES = 6
 NUGGET = 1e-2
+GATE = 2
 DENSE = (2.0, 0.5)
 DIAGONAL = (10.0, 0.01)
 
@@ -31,6 +32,7 @@ def local_hessian(state: Calibration, length_in_steps: float, observation: str) 
     weights = ratio(recency, lengths + jnp.diag(noise))
     unexplained = squared_norm(changes - steps) - jnp.diag(noise) - 2 * level
     variance = ratio(jnp.maximum(weights @ unexplained, 0), weights @ lengths)
+    variance /= (1 + state.clock.age) ** GATE
     between, to_end = path_correlations(
         products, length_in_steps**2 * (recency @ lengths), rule_for(observation, NUM_NODES)
     )

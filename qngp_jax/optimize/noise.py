@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import ratio, squared_norm
-from qngp_jax.optimize.frame import outer_like, trace
+from qngp_jax.optimize.frame import keep_positive, outer_like, trace
 
 DEGREES_OF_FREEDOM = 5.0
 
@@ -40,7 +40,7 @@ def update_noise(noise: Noise, step: jax.Array, change: jax.Array, is_repeat: ja
     # An objective that has shown no noise is rarely worth checking again.
     ageing = jnp.where((level == 0) & (num_repeats > 0), 0.05, 1 - jnp.sqrt(share))
     return Noise(
-        noise.covariance + rate * (sample_covariance - noise.covariance),
+        keep_positive((1 - rate) * noise.covariance + rate * sample_covariance),
         num_repeats,
         jnp.where(is_repeat, 0, noise.staleness + ageing),
     )

@@ -119,7 +119,7 @@ def qngp(
         # One non-finite evaluation may be a bad batch. A second means a bad place.
         failures = jnp.where(finite, 0, guard.num_failures + 1)
         retreat = jnp.where(finite, uphill, failures > 1) & (before.memory.count > 0)
-        guard = select(kept & ~repeat, guards.after_success(guard, learned.frame), guard)
+        guard = select(kept & ~repeat, guards.after_success(guard, learned.frame, gradient), guard)
         cut = jnp.where(finite, jnp.where(uphill, 0.5, 1), jnp.where(failures == 2, 0.25, 1))
         guard = guard._replace(num_failures=failures, damping=cut * guard.damping)
 
@@ -129,10 +129,16 @@ def qngp(
         else:
             step_size = linesearch.harmonic_step_size(count, decay_after, x.dtype)
         may_move = kept
+        fallback = jnp.where(retreat & jnp.isfinite(x), before.memory.iterates[-1] - x, 0)
         if safeguards:
             step_size *= guards.trusted_share(guard, learned.frame, step_size * scaled)
             may_move &= ~guards.needs_pause(learned)
-        fallback = jnp.where(retreat & jnp.isfinite(x), before.memory.iterates[-1] - x, 0)
+            guard = guards.check_for_stall(guard, learned, went_down=kept & ~repeat)
+            guard = guard._replace(is_probing=guard.is_probing & may_move)
+            may_move &= ~guard.is_probing
+            fallback = jnp.where(
+                guard.is_probing, -jnp.sign(gradient) * guards.rounding(x), fallback
+            )
         average = update_average(state.average, x, gradient, learned.clock.age)
         return _Proposal(-scaled, step_size, may_move, fallback), state._replace(
             count=count,

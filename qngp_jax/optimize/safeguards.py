@@ -12,6 +12,7 @@ from qngp_jax.optimize.frame import Frame
 TRUST_GROWTH = 3.0
 OVERSHOOT_DEVIATIONS = 2.0
 PAUSE_AFTER = 8.0
+FADE = 0.8
 
 
 class Guard(NamedTuple):
@@ -19,11 +20,19 @@ class Guard(NamedTuple):
     reach: jax.Array  # the longest recent step that went well, fading with time
     damping: jax.Array
     num_failures: jax.Array  # non-finite evaluations in a row
+    is_probing: jax.Array
+    is_settled: jax.Array  # a probe confirmed that only rounding is left
 
     @classmethod
     def empty(cls, size: int, dtype: Any) -> "Guard":
         vectors = (jnp.zeros(size, dtype) for _ in range(2))
-        return cls(*vectors, jnp.ones((), dtype), jnp.zeros((), jnp.int32))
+        return cls(
+            *vectors,
+            jnp.ones((), dtype),
+            jnp.zeros((), jnp.int32),
+            jnp.array(False),
+            jnp.array(False),
+        )
 
 
 def is_repeat(guard: Guard, state: Calibration, x: jax.Array, resolution: float) -> jax.Array:
@@ -47,8 +56,31 @@ def needs_pause(state: Calibration) -> jax.Array:
     return jnp.where(unmeasured, jnp.inf, state.noise.staleness) > PAUSE_AFTER
 
 
-def after_success(guard: Guard, frame: Frame) -> Guard:
-    candidates = jnp.stack([guard.last_step, 0.8 * guard.reach])
+def rounding(x: jax.Array) -> jax.Array:
+    return 16 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+
+
+def is_within(state: Calibration, margin: jax.Array) -> jax.Array:
+    """Whether the noise and the quasi-Newton step are both smaller than a given step."""
+    gradient = state.frame.gradients(state.memory.gradients[-1])
+    size = squared_norm(gradient) + state.noise_level()
+    return (state.memory.count > 1) & (size <= squared_norm(state.frame.steps(margin)))
+
+
+def check_for_stall(guard: Guard, state: Calibration, went_down: jax.Array) -> Guard:
+    """A step lost in rounding may mean a minimum, or a curvature that is far too large.
+
+    The smallest step that registers tells which, and teaches the curvature if it goes down.
+    """
+    stalled = is_within(state, rounding(state.memory.iterates[-1]))
+    settled = stalled & jnp.where(guard.is_probing, ~went_down, guard.is_settled)
+    return guard._replace(is_probing=stalled & ~settled, is_settled=settled)
+
+
+def after_success(guard: Guard, frame: Frame, gradient: jax.Array) -> Guard:
+    # A step that ended on an upward slope is no reason to allow a longer one.
+    earned = jnp.where(gradient @ guard.last_step > 0, 1 / TRUST_GROWTH, 1) * guard.last_step
+    candidates = jnp.stack([earned, FADE * guard.reach])
     reach = candidates[jnp.argmax(squared_norm(frame.steps(candidates)))]
     return guard._replace(reach=reach, damping=jnp.minimum(1, 2 * guard.damping))
 

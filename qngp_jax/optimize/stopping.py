@@ -7,6 +7,7 @@ from qngp_jax._arrays import full_precision, ratio, squared_norm
 from qngp_jax.optimize.averaging import effective_count
 from qngp_jax.optimize.frame import identity_like, trace
 from qngp_jax.optimize.qngp import QNGPState
+from qngp_jax.optimize.safeguards import is_within
 
 MIN_AGE = 30
 
@@ -29,22 +30,16 @@ def is_stationary(state: QNGPState) -> jax.Array:
     scatter = ratio(scatter, trace(scatter)) + 1e-5 / mean.size * identity_like(scatter)
     solved = jnp.linalg.solve(scatter, mean) if calibration.is_dense else mean / scatter
     statistic = effective_count(calibration.clock.age) * (mean @ solved)
-    threshold = mean.size + 3 * (2 * mean.size) ** 0.5
+    threshold = 4 * (mean.size + 3 * (2 * mean.size) ** 0.5)
     is_old = calibration.clock.age >= MIN_AGE
     return is_old & (statistic <= threshold * calibration.noise_level())
 
 
 @full_precision
 def is_exact(state: QNGPState, start: jax.Array) -> jax.Array:
-    """Whether the noise and the quasi-Newton step are both lost in the parameters' rounding."""
-    calibration = state.calibration
-    frame, x = calibration.frame, calibration.memory.iterates[-1]
-    eps = jnp.finfo(x.dtype).eps
-    # The distance travelled gives a scale to a minimum at the origin.
-    rounding = squared_norm(frame.steps(16 * eps * x)) + squared_norm(
-        frame.steps(eps**2 * (x - start))
-    )
-    gradient = frame.gradients(calibration.memory.gradients[-1])
-    return (calibration.memory.count > 1) & (
-        squared_norm(gradient) + trace(calibration.noise.covariance) <= rounding
-    )
+    """Whether what is left of the gradient is lost in rounding."""
+    x = state.calibration.memory.iterates[-1]
+    # Near the origin rounding never ends a run, so the distance travelled gives the scale.
+    tiny = jnp.finfo(x.dtype).eps ** 2 * (x - start)
+    at_origin = jnp.all(jnp.abs(x) <= jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(start)))
+    return state.guard.is_settled | (at_origin & is_within(state.calibration, tiny))

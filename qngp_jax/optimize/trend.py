@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from qngp_jax._arrays import ratio, squared_norm
-from qngp_jax.optimize.frame import Frame, identity_like, outer_like, sandwich, trace
+from qngp_jax.optimize.frame import Frame, identity_like, keep_positive, outer_like, sandwich, trace
 
 SURPRISE_THRESHOLD = 3.0
 UNRESOLVED_CAUTION = 1.0
@@ -83,9 +83,9 @@ def reframe(moments: Moments, change: Frame) -> Moments:
     # Old samples keep their total weight against new ones.
     scale = ratio(trace(moments.positions + moments.gradients), trace(positions + gradients))
     return moments._replace(
-        positions=scale * positions,
+        positions=scale * keep_positive(positions),
         cross=scale * sandwich(change.inverse_root.T, moments.cross, change.root),
-        gradients=scale * gradients,
+        gradients=scale * keep_positive(gradients),
     )
 
 

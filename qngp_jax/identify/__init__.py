@@ -1,0 +1,1 @@
+"""Maximum-likelihood fits: the optimiser driving the particle filter."""

@@ -1,0 +1,204 @@
+"""The course of a fit: climb, tune the filter, climb on, measure the curvature, and verify."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qngp_jax.identify import noise
+from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, rough_basis
+from qngp_jax.identify.information import Information, observed_information
+from qngp_jax.identify.objective import Evaluations, Objective, join, usable
+from qngp_jax.statespace import health
+
+STEPS_BETWEEN_CHECKS = 150
+MOST_SCORE_CHANGES = 3
+
+
+@dataclasses.dataclass
+class Ascent:
+    """Holds the best that is known at every moment, so that an interrupt loses nothing."""
+
+    objective: Objective
+    optimizer: Any
+    max_iterations: int
+    tolerance: float
+    chooses_score: bool
+    chooses_particles: bool
+    wants_information: bool
+    announce: Callable[[str], Any]
+
+    climber: Climber = dataclasses.field(init=False)
+    history: list[tuple[np.ndarray, float]] = dataclasses.field(default_factory=list)
+    start_values: list[float] = dataclasses.field(default_factory=list)
+    replicates: Evaluations | None = None  # at the current estimate
+    information: Information | None = None
+    converged: bool = False
+    num_score_changes: int = 0
+
+    @property
+    def basis(self) -> np.ndarray:
+        """Directions one standard error long, or the best guess at them."""
+        return self.climber.basis if self.information is None else self.information.resolved
+
+    def begin_at(self, point: np.ndarray, basis: np.ndarray) -> Climber:
+        if self.optimizer is None:
+            return QNGPClimber(point, basis)
+        return OptaxClimber(point, basis, self.optimizer, self.objective)
+
+    def _fresh_climber(self, point: np.ndarray, evaluations: Evaluations) -> Climber:
+        outer_product = usable(evaluations).outer_products.mean(axis=0)
+        is_bounded = self.objective.problem.layout.is_bounded
+        return self.begin_at(point, rough_basis(outer_product, point, is_bounded))
+
+    def _first_look(self, start: np.ndarray) -> Evaluations:
+        objective = self.objective
+        first = objective([start])
+        if self.chooses_score and first.noise_shares[0] < noise.SINGULAR_NOISE:
+            objective.switch(score="pathwise")
+            first = objective([start])
+        for _ in range(4):  # a filter can fail by chance
+            if len(usable(first).values):
+                return first
+            first = objective([start])
+        health.raise_if_impossible(first.verdicts)
+        raise ValueError(
+            "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
+            "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."
+        )
+
+    def _other_starts(self, start: np.ndarray, count: int, first: Evaluations) -> list[Climber]:
+        random = np.random.default_rng(np.asarray(self.objective.given.key_data))
+        num_steps = np.sum(self.objective.given.panel.length)
+        # What a single observation could tell gives a free parameter its scale.
+        vague = np.sqrt(num_steps / (np.diag(first.outer_products[0]) + 1e-300))
+        size = np.abs(start)
+        spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
+        spread = np.where(self.objective.problem.layout.is_bounded, 1, spread)
+        climbers: list[Climber] = []
+        for _ in range(10 * count):
+            if len(climbers) == count:
+                break
+            point = start + spread * random.normal(size=len(start))
+            evaluation = self.objective([point])
+            if len(usable(evaluation).values):
+                climbers.append(self._fresh_climber(point, evaluation))
+        return climbers
+
+    def _climb(self, climbers: list[Climber], is_done: Callable[[Climber], bool], limit: int) -> None:
+        """Advances the climbers side by side, so that their filters can share out the devices."""
+        self.announce("climbing")
+        for _ in range(min(limit, self.max_iterations - len(self.history))):
+            active = [climber for climber in climbers if not is_done(climber)]
+            if not active:
+                return
+            result = self.objective([climber.point for climber in active])
+            for climber, value, gradient in zip(active, result.values, result.gradients, strict=True):
+                climber.advance(value, gradient)
+            best = int(np.argmax(np.nan_to_num(result.values, nan=-np.inf)))
+            self.history.append((active[best].estimate, result.values[best]))
+            self.replicates = self.information = None
+
+    def _choose_start(self, start: np.ndarray, num_starts: int) -> None:
+        first = self._first_look(start)
+        self.climber, self.replicates = self._fresh_climber(start, first), first
+        climbers = [self.climber, *self._other_starts(start, num_starts - 1, first)]
+        self._climb(climbers, lambda climber: climber.is_settled, max(1, self.max_iterations // 2))
+        if len(climbers) > 1:
+            trials = (self.objective.replicate(climber.estimate, 4) for climber in climbers)
+            self.start_values = [float(np.median(trial.values)) for trial in trials]
+            self.climber = climbers[int(np.argmax(np.nan_to_num(self.start_values, nan=-np.inf)))]
+
+    def _replicate(self, count: int) -> Evaluations:
+        """At least `count` evaluations at the estimate."""
+        parts = [] if self.replicates is None else [self.replicates]
+        missing = count - sum(len(part.values) for part in parts)
+        if missing > 0:
+            parts.append(self.objective.replicate(self.climber.estimate, missing))
+        self.replicates = join(parts)
+        return self.replicates
+
+    def _retune(self) -> bool:
+        """Changes the score or the particle count if the noise calls for it."""
+        if not (self.chooses_score or self.chooses_particles):
+            return False
+        self.announce("measuring the noise")
+        objective, point = self.objective, self.climber.estimate
+        replicates = self._replicate(noise.NUM_REPLICATES)
+        measured = noise.measure(replicates, self.basis)
+        score, larger = objective.score, noise.more_particles(objective)
+        if self.chooses_score and self.num_score_changes < MOST_SCORE_CHANGES:
+            score = noise.better_score(objective, point, self.basis, replicates)
+        too_slow = measured.variance / (2 * self.tolerance) > self.max_iterations / 3
+        if score != objective.score:
+            objective.switch(score=score)
+            self.num_score_changes += 1
+        elif self.chooses_particles and larger and (too_slow or noise.is_biased(measured, self.tolerance)):
+            objective.switch(num_particles=larger)
+        else:
+            return False
+        self.replicates = self.information = None
+        self.climber = self.begin_at(point, self.climber.basis)
+        return True
+
+    def _verify(self) -> bool:
+        """Whether fresh gradients at the estimate agree that it is the maximum."""
+        replicates = self._replicate(noise.NUM_REPLICATES)
+        measured = noise.measure(replicates, self.basis)
+        if self.wants_information and np.isfinite(measured.variance):
+            self.announce("measuring the curvature")
+            deviation = np.sqrt(measured.variance / len(measured.mean))
+            self.information = observed_information(
+                self.objective, self.climber.estimate, self.climber.basis, deviation
+            )
+        axes = self.basis
+        if self.information is not None:
+            if self.information.rising.size:
+                return False
+            axes = np.column_stack([axes, self.information.flat])
+        measured = noise.measure(replicates, axes)
+        chance = (1 + 6 / np.sqrt(axes.shape[1])) * measured.variance / measured.count
+        expected = measured.variance / (2 * self.climber.num_averaged)
+        return bool(
+            np.sum(measured.mean**2) < 8 * self.tolerance + chance and expected < 4 * self.tolerance
+        )
+
+    def _restart(self) -> None:
+        point, information = self.climber.estimate, self.information
+        if information is None:
+            self.climber = self.begin_at(point, self.climber.basis)
+        else:
+            self.climber = self.begin_at(point + information.rising.sum(axis=1), np.column_stack(information[:3]))
+        self.replicates = self.information = None
+
+    def run(self, start: np.ndarray, num_starts: int) -> None:
+        self.climber = Climber()
+        self.climber.estimate, self.climber.basis = start, np.eye(len(start))
+        if len(start) == 0:
+            health.raise_if_impossible(self._replicate(noise.NUM_REPLICATES).verdicts)
+            self.converged = True
+            return
+        self._choose_start(start, num_starts)
+        target = self.tolerance
+        while True:
+            if len(self.history) < self.max_iterations and self._retune():
+                self._climb([self.climber], lambda c: c.is_settled, STEPS_BETWEEN_CHECKS)
+                continue
+            self._climb([self.climber], lambda c: c.shortfall <= target, STEPS_BETWEEN_CHECKS)
+            is_spent = len(self.history) >= self.max_iterations
+            if self.climber.shortfall > target and not is_spent:
+                continue
+            self.converged = self._verify()
+            if is_spent:
+                break
+            if self._retune():
+                self.converged = False
+            elif self.converged:
+                break
+            else:
+                target = max(target / 2, self.tolerance / 4)
+                self._restart()
+        self.announce("estimating the likelihood")
+        if noise.pooled_log_likelihood(self._replicate(2).log_likelihoods)[1] > 0.1:
+            self._replicate(2 * noise.NUM_REPLICATES)

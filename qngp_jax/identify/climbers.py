@@ -1,0 +1,139 @@
+"""An optimiser on its way uphill, fed one evaluation at a time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from qngp_jax.identify.objective import Given, Objective, Problem, key_for
+from qngp_jax.optimize import stopping
+from qngp_jax.optimize.averaging import averaged_params, effective_count
+from qngp_jax.optimize.qngp import QNGPState, qngp
+from qngp_jax.statespace.likelihood import compiled_log_likelihood
+
+# In whitened coordinates the first step is a fraction of Newton's, since the guess is rough.
+_OPTIMIZER = qngp(prior_mean=4.0, dense_up_to=500)
+SETTLING_AGE = 12
+
+
+class Climber:
+    """`basis` whitens: basis @ basis.T is the best guess at the inverse curvature."""
+
+    point: np.ndarray  # where to evaluate next
+    estimate: np.ndarray
+    basis: np.ndarray
+    num_averaged: float = 1.0
+    shortfall: float = np.inf  # the estimated gap to the maximum, noise included
+    is_settled: bool = False  # near enough to the top that the noise is worth measuring
+
+    def advance(self, value: float, gradient: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+@jax.jit
+def _qngp_step(
+    state: QNGPState, point: jax.Array, value: jax.Array, gradient: jax.Array
+) -> tuple[QNGPState, tuple[jax.Array, ...]]:
+    updates, state = _OPTIMIZER.update(gradient, state, point, value=value)
+    calibration = state.calibration
+    return state, (
+        point + updates,
+        averaged_params(state),
+        calibration.frame.root,
+        stopping.excess_loss(state),
+        calibration.clock.age,
+        effective_count(calibration.clock.age),
+    )
+
+
+class QNGPClimber(Climber):
+    def __init__(self, start: np.ndarray, basis: np.ndarray) -> None:
+        self.point = self.estimate = self._origin = start
+        self.basis = self._whitening = basis
+        self._position = np.zeros(len(start), jnp.result_type(float))
+        self._state = jax.jit(_OPTIMIZER.init)(self._position)
+        self._shortfalls = [np.inf] * 5
+        self._values: list[float] = []
+
+    def _is_a_fall(self, value: float) -> bool:
+        """Gradients can miss a leap over a ridge, but the value shows it."""
+        recent = self._values[-6:]
+        jitter = np.median(np.abs(np.diff(recent))) if len(recent) > 1 else np.inf
+        return bool(recent) and value < np.median(recent) - 10 - 5 * jitter
+
+    def advance(self, value: float, gradient: np.ndarray) -> None:
+        dtype = self._position.dtype
+        if self._is_a_fall(value) and self._state.guard.num_failures < 4:
+            value = -np.inf
+        elif np.isfinite(value):
+            self._values.append(value)
+        with np.errstate(all="ignore"):
+            downhill = (-gradient @ self._whitening).astype(dtype)
+        self._state, report = _qngp_step(self._state, self._position, dtype.type(-value), downhill)
+        self._position, average, root, shortfall, age, count = map(np.asarray, report)
+        self.point = self._origin + self._whitening @ self._position
+        self.estimate = self._origin + self._whitening @ average
+        self.basis = self._whitening @ (root if root.ndim == 2 else np.diag(root))
+        self.num_averaged = float(count)
+        self._shortfalls = [*self._shortfalls[1:], float(shortfall)]
+        self.shortfall = max(self._shortfalls)
+        self.is_settled = age >= SETTLING_AGE or self.shortfall < 0.02
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _optax_step(
+    optimizer: Any, problem: Problem, given: Given, state: Any, point: jax.Array, value: jax.Array,
+    gradient: jax.Array, index: jax.Array,
+) -> tuple[jax.Array, Any]:
+    def value_fn(free: jax.Array) -> jax.Array:
+        method, params = problem.method._replace(detailed=False), problem.params(free, given.held)
+        total = compiled_log_likelihood(method, 1, params, given.panel, key_for(given, index))[0]
+        return -total - problem.prior_term(free, given.held)
+
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, point, value=value, grad=gradient, value_fn=value_fn
+    )
+    return optax.apply_updates(point, updates), state  # type: ignore[return-value]
+
+
+class OptaxClimber(Climber):
+    """Runs a user's optimiser on the unconstrained parameters, and averages its later half."""
+
+    def __init__(self, start: np.ndarray, basis: np.ndarray, optimizer: Any, objective: Objective) -> None:
+        self.point, self.estimate, self.basis = start, start, basis
+        self._optimizer, self._objective = optimizer, objective
+        self._state = optimizer.init(jnp.asarray(start))
+        self._history: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def advance(self, value: float, gradient: np.ndarray) -> None:
+        if not np.isfinite([value, *gradient]).all():
+            self.point = (self.point + self.estimate) / 2 if np.isfinite(self.point).all() else self.estimate
+            return
+        self._history.append((self.point, gradient))
+        objective = self._objective
+        point, self._state = _optax_step(
+            self._optimizer, objective.problem, objective.given, self._state,
+            self.point, -value, -gradient, objective.count - 1,
+        )
+        self.point = np.asarray(point, float)
+        points, gradients = np.array(self._history[len(self._history) // 2 :]).swapaxes(0, 1)
+        self.estimate, self.num_averaged = points.mean(axis=0), len(points)
+        if len(points) >= 10:
+            whitened = gradients @ self.basis
+            drift, noise = np.sum(whitened.mean(axis=0) ** 2), whitened.var(axis=0).sum() / len(points)
+            self.shortfall = (drift + noise) / 2
+            self.is_settled = drift < max(noise, 0.04)
+
+
+def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """Whitens by the outer product of the scores, with a ridge that no change of units alters."""
+    diagonal = np.diag(outer_product)
+    unseen = ~is_bounded & ~(diagonal > 0)
+    scale = (diagonal + is_bounded + unseen / np.maximum(np.abs(point), 1) ** 2) ** -0.5
+    correlation = outer_product * np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1.01)
+    values, vectors = np.linalg.eigh(correlation)
+    return scale[:, None] * (vectors * values**-0.5) @ vectors.T

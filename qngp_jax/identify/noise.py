@@ -1,0 +1,91 @@
+"""Measures the filter's noise and bias, and chooses the score and the particle count from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qngp_jax.identify.objective import Evaluations, Objective, usable
+from qngp_jax.statespace.scores import FAINT_NOISE
+
+NUM_REPLICATES = 12
+FIRST_PARTICLES = 1024
+PARTICLE_GROWTH = 4
+MOST_PARTICLES = 65536
+MOST_PARTICLE_STEPS = 5e7
+# Below this noise share the transition has no density to working precision.
+SINGULAR_NOISE = 1e-5
+
+
+class Noise(NamedTuple):
+    """Squared norms are in standard errors, as far as the basis knows them."""
+
+    mean: np.ndarray
+    variance: float  # of one score, summed over directions
+    squared_bias: float
+    value_deviation: float  # of the worst series
+    count: int
+
+
+def measure(replicates: Evaluations, basis: np.ndarray) -> Noise:
+    rows = usable(replicates)
+    count = len(rows.values)
+    if count < max(3, len(replicates.values) / 2):
+        return Noise(np.zeros(basis.shape[1]), np.inf, np.inf, np.inf, 1)
+    gradients = rows.gradients @ basis
+    # The likelihood times the score is unbiased, so the score's own bias is about minus its
+    # covariance with the log-likelihood.
+    values = rows.log_likelihoods - rows.log_likelihoods.mean(axis=0)
+    products = np.einsum("rs,rsf->rf", values, (rows.scores - rows.scores.mean(axis=0)) @ basis)
+    chance = 3 * products.var(axis=0, ddof=1).sum() / count
+    return Noise(
+        gradients.mean(axis=0),
+        gradients.var(axis=0, ddof=1).sum(),
+        max(0, np.sum(products.mean(axis=0) ** 2) - chance),
+        values.std(axis=0, ddof=1).max(),
+        count,
+    )
+
+
+def is_biased(noise: Noise, tolerance: float) -> bool:
+    """Once the log-likelihood varies by much more than one, the bias cannot be measured."""
+    return noise.squared_bias / 2 > 2 * tolerance or noise.value_deviation > 1.5
+
+
+def more_particles(objective: Objective) -> int | None:
+    count = PARTICLE_GROWTH * objective.num_particles
+    steps = np.prod(objective.given.panel.y.shape[:2])
+    return count if count <= MOST_PARTICLES and count * steps <= MOST_PARTICLE_STEPS else None
+
+
+def better_score(
+    objective: Objective, point: np.ndarray, basis: np.ndarray, replicates: Evaluations
+) -> str:
+    """Tries the other score where it may help, and takes it if it agrees and is much steadier."""
+    current, share = objective.score, np.median(replicates.noise_shares)
+    if share < SINGULAR_NOISE:
+        return "pathwise"
+    noise = measure(replicates, basis)
+    if noise.variance < 0.7 * len(point) and (share > FAINT_NOISE or current == "pathwise"):
+        return current
+    other = "pathwise" if current == "backward" else "backward"
+    objective.switch(score=other)
+    try:
+        rival = measure(objective.replicate(point, NUM_REPLICATES), basis)
+    finally:
+        objective.switch(score=current)
+    # They disagree where the model jumps with the state, which the pathwise score cannot see.
+    agrees = np.sum((noise.mean - rival.mean) ** 2) < 10 * noise.variance / noise.count
+    return other if agrees and rival.variance < noise.variance / 2 else current
+
+
+def pooled_log_likelihood(log_likelihoods: np.ndarray) -> tuple[float, float]:
+    """The log of each series' mean likelihood over replicates, summed, and its standard error."""
+    peak = log_likelihoods.max(axis=0)
+    if not np.isfinite(peak).all():
+        return -np.inf, np.inf
+    ratios = np.exp(log_likelihoods - peak)
+    means = ratios.mean(axis=0)
+    if len(ratios) < 2:
+        return float(peak.sum()), np.inf
+    variance = np.sum(ratios.var(axis=0, ddof=1) / means**2) / len(ratios)
+    return float(np.sum(peak + np.log(means))), float(np.sqrt(variance))

@@ -1,0 +1,156 @@
+"""The map between the user's parameters and an unconstrained vector of the free ones."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qngp_jax import _checks
+from qngp_jax.statespace.constraints import Names, PositiveDefinite, by_name, named_constraints
+
+
+def flat_values(params: Any) -> np.ndarray:
+    return np.array([value for leaf in jax.tree.leaves(params) for value in _checks.numbers(leaf)])
+
+
+def unbound(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Identity, logarithm or logit, as each element has no, one or two finite bounds."""
+    with np.errstate(all="ignore"):
+        above = np.where(np.isfinite(low), np.log(values - low), 0)
+        below = np.where(np.isfinite(high), np.log(high - values), 0)
+    return np.where(np.isfinite(low) | np.isfinite(high), above - below, values)
+
+
+def bound(free: Any, low: np.ndarray, high: np.ndarray, xp: Any = jnp) -> Any:
+    """The inverse of `unbound`."""
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    low, high = np.where(has_low, low, 0), np.where(has_high, high, 0)
+    growth = xp.exp(xp.where(has_low & ~has_high, free, xp.where(has_high & ~has_low, -free, 0)))
+    # Measured from the nearer end, so that neither loses precision.
+    gap = xp.exp(xp.where(free > 0, -free, free))
+    gap = (high - low) * gap / (1 + gap)
+    between = xp.where(free > 0, high - gap, low + gap)
+    one_sided = xp.where(has_low, low + growth, xp.where(has_high, high - growth, free))
+    return xp.where(has_low & has_high, between, one_sided)
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameterisation:
+    """Hashable, so that fits with the same structure share compiled code."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    names: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    matrices: tuple[tuple[int, int], ...]  # the first element and order of each free covariance
+    free: tuple[int, ...]
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.low), np.array(self.high)
+
+    @property
+    def is_bounded(self) -> np.ndarray:
+        """For each free element. A step of one is a large change in these, whatever their units."""
+        return np.isfinite(self.bounds).any(axis=0)[list(self.free)]
+
+    def to_free(self, values: np.ndarray) -> np.ndarray:
+        values = values.copy()
+        for first, order in self.matrices:  # as variances times a unit triangle
+            block = values[first : first + order**2].reshape(order, order)
+            root = np.linalg.cholesky(block)
+            block[:] = root / np.diag(root)[:, None]
+            np.fill_diagonal(block, np.diag(root) ** 2)
+        return unbound(values, *self.bounds)[list(self.free)]
+
+    def to_values(self, free: jax.Array, held: jax.Array) -> jax.Array:
+        """All the elements; `held` supplies the fixed ones."""
+        index = np.array(self.free, int)
+        values = held.at[index].set(bound(free, *(limits[index] for limits in self.bounds)))
+        for first, order in self.matrices:
+            block = values[first : first + order**2].reshape(order, order)
+            root = jnp.sqrt(jnp.diag(block))[:, None] * (jnp.tril(block, -1) + jnp.eye(order))
+            product = jnp.matmul(root, root.T, precision="highest")
+            values = values.at[first : first + order**2].set(product.ravel())
+        return values
+
+    def to_tree(self, values: Any) -> Any:
+        """Parameters from their elements, which lie along the last axis."""
+        rebuilt, start = [], 0
+        for leaf in self.leaves:
+            piece = values[..., start : start + leaf.size]
+            rebuilt.append(piece.reshape(values.shape[:-1] + leaf.shape).astype(leaf.dtype))
+            start += leaf.size
+        return jax.tree.unflatten(self.structure, rebuilt)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def values_and_slopes(
+    layout: Parameterisation, free: jax.Array, held: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    return layout.to_values(free, held), jax.jacfwd(layout.to_values)(free, held)
+
+
+def _hold(names: Names, values: np.ndarray, fixed: Any) -> set[int]:
+    """The fixed elements. Values given for them are written into `values`."""
+    if not isinstance(fixed, Mapping):
+        listed = [] if fixed is None else [fixed] if isinstance(fixed, str | int) else fixed
+        return {i for name in listed for i in names.find("fixed", name)}
+    held = set()
+    for name, value in by_name(fixed).items():
+        found, numbers = names.find("fixed", name), _checks.numbers(value)
+        if isinstance(value, bool) or len(numbers) not in (1, len(found)):
+            raise ValueError(
+                f"`fixed` gives {value!r} for {name!r}, which has {len(found)} elements. "
+                "Give its value, or a list of names to hold parameters at their start."
+            )
+        values[found] = numbers
+        held |= set(found)
+    return held
+
+
+def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameterisation, np.ndarray]:
+    """Also returns every element's value, with those in `fixed` put in place."""
+    names, values = Names(params), flat_values(params)
+    held = _hold(names, values, fixed)
+    low, high = np.full(len(values), -math.inf), np.full(len(values), math.inf)
+    matrices, mirrored = [], set()
+    for name, constraint in named_constraints(constraints).items():
+        found = names.find("constraints", name)
+        if not isinstance(constraint, PositiveDefinite):
+            low[found], high[found] = constraint.low, constraint.high
+        elif not held.issuperset(found):
+            order = math.isqrt(len(found))
+            grid = np.reshape(found, (order, order))
+            if held.intersection(found):
+                raise ValueError(f"`fixed` holds only part of the covariance {name!r}. Fix all of it or none.")
+            try:
+                np.linalg.cholesky(values[grid])
+            except np.linalg.LinAlgError:
+                raise ValueError(f"The start of {name!r} must be {constraint}.") from None
+            low[np.diag(grid)] = 0
+            matrices.append((found[0], order))
+            mirrored |= set(grid[np.triu_indices(order, 1)].tolist())
+    free = [i for i in range(len(values)) if i not in held | mirrored]
+    for i in free:
+        if not low[i] < values[i] < high[i]:
+            raise ValueError(
+                f"Parameter {names.elements[i]!r} starts at {values[i]:g}. Start it strictly "
+                f"between {low[i]:g} and {high[i]:g}, or list it in `fixed`."
+            )
+    leaves, structure = jax.tree.flatten(params)
+    return Parameterisation(
+        structure,
+        tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
+        tuple(names.elements),
+        tuple(low.tolist()),
+        tuple(high.tolist()),
+        tuple(matrices),
+        tuple(free),
+    ), values

@@ -1,0 +1,55 @@
+"""The likelihood maximised over all the parameters but one."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qngp_jax import _checks
+from qngp_jax._arrays import float_tree
+from qngp_jax.identify.fit import fit
+from qngp_jax.identify.parameterisation import parameterise
+from qngp_jax.statespace.constraints import Names, by_name
+from qngp_jax.statespace.model import StateSpaceModel
+
+
+class Profile(NamedTuple):
+    name: str
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_likelihood_error: np.ndarray
+    converged: np.ndarray
+
+
+def profile_likelihood(
+    model: StateSpaceModel, params: Any, y: Any, *, name: str, values: Any, key: jax.Array, **options: Any
+) -> Profile:
+    """Holds the parameter `name` at each of `values`, and fits the others from `params`.
+
+    Values whose log-likelihood is within 1.92 of the highest form a 95% confidence interval.
+    `options` are passed to `fit`.
+    """
+    params = float_tree(params)
+    names = Names(params)
+    found = names.find("name", name)
+    if len(found) != 1:
+        raise ValueError(f"`name` must be one number, such as {names.elements[found[0]]!r}.")
+    values = np.asarray(values, float)
+    if values.ndim != 1 or not values.size:
+        raise ValueError("`values` must be a non-empty list of numbers.")
+    fixed = options.pop("fixed", None) or []
+    layout, held = parameterise(params, model.constraints, fixed)
+    fixed = [fixed] if isinstance(fixed, str | int) else list(by_name(fixed) if isinstance(fixed, Mapping) else fixed)
+    fits = []
+    for value, fit_key in zip(values, jax.random.split(_checks.typed_key(key), len(values)), strict=True):
+        held[found[0]] = value
+        start = layout.to_tree(held)
+        fits.append(fit(model, start, y, key=fit_key, fixed=[*fixed, name], **{"stderr": False} | options))
+    return Profile(
+        str(name),
+        values,
+        np.array([result.log_likelihood for result in fits]),
+        np.array([result.log_likelihood_error for result in fits]),
+        np.array([result.converged for result in fits]),
+    )

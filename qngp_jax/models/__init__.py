@@ -1,0 +1,8 @@
+"""Ready-made models. Each is a short example of how to write one."""
+
+from qngp_jax.models.engineering import cascaded_tanks, hammerstein_wiener, interferometer
+from qngp_jax.models.standard import linear_gaussian, nonlinear_benchmark, stochastic_volatility
+
+__all__ = [
+    "cascaded_tanks", "hammerstein_wiener", "interferometer", "linear_gaussian", "nonlinear_benchmark", "stochastic_volatility",
+]

@@ -1,0 +1,57 @@
+"""Models from the time-series literature. Calls are cached, so that they share compiled code."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax.statespace.constraints import interval, positive, positive_definite
+from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
+from qngp_jax.statespace.model import StateSpaceModel
+
+
+@functools.cache
+def stochastic_volatility() -> StateSpaceModel:
+    """x' = phi x + sigma v from its stationary law, and y = beta exp(x / 2) e."""
+    return StateSpaceModel(
+        initial=lambda p: Normal(0.0, p["sigma"] / jnp.sqrt(1 - p["phi"] ** 2)),
+        transition=lambda p, x, t, u: Normal(p["phi"] * x, p["sigma"]),
+        observation=lambda p, x, t, u: Normal(0.0, p["beta"] * jnp.exp(x / 2)),
+        constraints={"phi": interval(-1, 1), "sigma": positive, "beta": positive},
+    )
+
+
+@functools.cache
+def linear_gaussian() -> StateSpaceModel:
+    """x' = A x + B u + N(0, Q) and y = C x + D u + N(0, R), from x ~ N(m0, P0).
+
+    All are matrices but the vector m0. B, D, m0 (zero) and P0 (the identity) may be left out.
+    The state's coordinates are arbitrary, so a fit needs some elements in `fixed`.
+    """
+
+    def mean(p: Any, own: str, driven: str, x: jax.Array, u: Any) -> jax.Array:
+        return p[own] @ x + p[driven] @ u if driven in p else p[own] @ x
+
+    return StateSpaceModel(
+        initial=lambda p: MultivariateNormal(p.get("m0", 0.0), p.get("P0", jnp.eye(len(p["A"])))),
+        transition=lambda p, x, t, u: MultivariateNormal(mean(p, "A", "B", x, u), p["Q"]),
+        observation=lambda p, x, t, u: MultivariateNormal(mean(p, "C", "D", x, u), p["R"]),
+        constraints={"Q": positive_definite, "R": positive_definite},
+    )
+
+
+@functools.cache
+def nonlinear_benchmark() -> StateSpaceModel:
+    """x' = a x + b x / (1 + x²) + c cos(1.2 (t + 1)) + N(0, q) from x = 0, and y = d x² + N(0, r)."""
+
+    def transition(p: Any, x: jax.Array, t: jax.Array, u: None) -> Normal:
+        drift = p["a"] * x + p["b"] * x / (1 + x**2) + p["c"] * jnp.cos(1.2 * (t + 1))
+        return Normal(drift, jnp.sqrt(p["q"]))
+
+    return StateSpaceModel(
+        initial=lambda p: Normal(0.0, 0.0),
+        transition=transition,
+        observation=lambda p, x, t, u: Normal(p["d"] * x**2, jnp.sqrt(p["r"])),
+        constraints={"q": positive, "r": positive},
+    )

@@ -1,0 +1,118 @@
+"""The sets that parameters may be confined to, and how parameters are named."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from qngp_jax import _checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"between {self.low:g} and {self.high:g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class PositiveDefinite:
+    def __str__(self) -> str:
+        return "a symmetric, positive definite matrix"
+
+
+Constraint = Interval | PositiveDefinite
+
+
+def interval(low: float, high: float) -> Interval:
+    """Confines a parameter, or each of its elements, to low < value < high. Ends may be infinite."""
+    if not low < high:
+        raise ValueError(f"qn.interval needs `low` below `high`, not {low} and {high}.")
+    return Interval(float(low), float(high))
+
+
+positive = interval(0, math.inf)
+positive_definite = PositiveDefinite()
+
+
+class Names:
+    """Names the elements of a pytree of parameters, in flattened order: "phi", "A[0,1]", "a.b"."""
+
+    def __init__(self, params: Any) -> None:
+        self.elements: list[str] = []
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        for path, leaf in jax.tree.leaves_with_path(params):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            self.shapes[name] = leaf.shape
+            for index in np.ndindex(leaf.shape):
+                self.elements.append(f"{name}[{','.join(map(str, index))}]" if index else name)
+
+    def find(self, argument: str, name: Any) -> list[int]:
+        """The elements under a name. Plain arrays are addressed by position, or whole by ""."""
+        text = str(name).replace(" ", "")
+        wanted = f"[{text}]" if text.isdigit() and "" in self.shapes else text
+        found = [
+            i
+            for i, element in enumerate(self.elements)
+            if not wanted or element == wanted or element.startswith((f"{wanted}.", f"{wanted}["))
+        ]
+        if not found:
+            known = ", ".join(self.elements if "" in self.shapes else self.shapes)
+            raise ValueError(
+                f"`{argument}` names {name!r}, which is not among the parameters ({known}). "
+                "Correct the name, or add the parameter."
+            )
+        return found
+
+
+def by_name(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """Flattens nested dicts and NamedTuples to dotted names."""
+    if hasattr(tree, "_asdict"):
+        tree = tree._asdict()
+    if not isinstance(tree, Mapping):
+        return {} if tree is None else {prefix: tree}
+    named = {}
+    for name, item in tree.items():
+        named |= by_name(item, f"{prefix}.{name}" if prefix else str(name))
+    return named
+
+
+def named_constraints(constraints: Any) -> dict[str, Constraint]:
+    if isinstance(constraints, list | tuple) and not hasattr(constraints, "_asdict"):
+        constraints = dict(enumerate(constraints))
+    named = by_name(constraints)
+    for name, constraint in named.items():
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"`constraints` gives {constraint!r} for {name!r}. "
+                "Use qn.positive, qn.interval(low, high) or qn.positive_definite."
+            )
+    return named
+
+
+def check_params(params: Any, constraints: Any) -> None:
+    """Values may lie on a boundary here, as a variance of zero does. A fit cannot start there."""
+    names = Names(params)
+    found = {name: names.find("constraints", name) for name in named_constraints(constraints)}
+    if _checks.is_traced(params):
+        return
+    values = np.array([v for leaf in jax.tree.leaves(params) for v in _checks.numbers(leaf)])
+    for i in np.flatnonzero(~np.isfinite(values)):
+        raise ValueError(f"Parameter {names.elements[i]!r} is {values[i]}. Give a finite value.")
+    for name, constraint in named_constraints(constraints).items():
+        if isinstance(constraint, PositiveDefinite):
+            shape = names.shapes.get(name, ())
+            if len(shape) != 2 or shape[0] != shape[1]:
+                raise ValueError(f"qn.positive_definite needs {name!r} to be one square matrix.")
+            _checks.covariance(name, values[found[name]].reshape(shape))
+            continue
+        for i in found[name]:
+            if not constraint.low <= values[i] <= constraint.high:
+                raise ValueError(
+                    f"Parameter {names.elements[i]!r} is {values[i]:g}. It must be {constraint}."
+                )

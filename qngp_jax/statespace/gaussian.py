@@ -1,0 +1,135 @@
+"""Normal distributions whose noise can be drawn in bulk, and may be zero or singular."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax import _checks
+from qngp_jax._arrays import as_float
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Elementwise, so that small products fuse with their neighbours when mapped over particles."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def semidefinite_cholesky(covariance: jax.Array) -> jax.Array:
+    """A differentiable Cholesky factor, with a zero column where the matrix loses rank.
+
+    It is NaN for a matrix that is not positive semi-definite.
+    """
+    size = len(covariance)
+    eps = jnp.finfo(covariance.dtype).eps
+    remainder, columns = (covariance + covariance.T) / 2, []
+    for j in range(size):
+        pivot, original = remainder[j, j], covariance[j, j]
+        positive = pivot > 8 * size * eps * original
+        column = remainder[:, j] * jax.lax.rsqrt(jnp.where(positive, pivot, 1))
+        column = jnp.where(positive & (jnp.arange(size) >= j), column, 0)
+        column = jnp.where(pivot >= -jnp.sqrt(eps) * original, column, jnp.nan)
+        remainder -= jnp.outer(column, column)
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+class Gaussian:
+    """A draw is `from_noise(z)`, for standard normal z of shape `noise_shape`."""
+
+    loc: jax.Array
+    noise_shape: tuple[int, ...]
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def flat_covariance(self) -> jax.Array:
+        """The covariance of the flattened draw."""
+        raise NotImplementedError
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self.from_noise(jax.random.normal(key, self.noise_shape, self.loc.dtype))
+
+
+class Normal(Gaussian):
+    """Independent normal components with standard deviation `scale`, which may be zero."""
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        if not _checks.is_traced(scale) and (jnp.size(scale) and min(_checks.numbers(scale)) < 0):
+            raise ValueError("`scale` of qn.Normal is negative. Give a standard deviation.")
+        self.loc, self.scale = jnp.broadcast_arrays(as_float(loc), as_float(scale))
+        self.noise_shape = self.loc.shape
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        return self.loc + self.scale * noise.astype(self.loc.dtype)
+
+    def flat_covariance(self) -> jax.Array:
+        return jnp.diag(self.scale.ravel() ** 2)
+
+    def log_prob(self, x: Any) -> jax.Array:
+        """One term for each component. With zero scale, 0 at `loc` and -inf elsewhere."""
+        certain = self.scale == 0
+        scale = jnp.where(certain, 1, self.scale)
+        gap = jnp.asarray(x) - self.loc
+        density = -((gap / scale) ** 2) / 2 - jnp.log(scale) - LOG_ROOT_TWO_PI
+        return jnp.where(certain, jnp.where(gap == 0, 0, -jnp.inf), density)
+
+
+class MultivariateNormal(Gaussian):
+    """A normal vector, given its `covariance` or a `factor` F with covariance F Fᵀ.
+
+    Either may be singular. A second argument with fewer columns than rows is a factor.
+    """
+
+    def __init__(self, loc: Any, covariance: Any = None, *, factor: Any = None) -> None:
+        if (covariance is None) == (factor is None):
+            raise TypeError("qn.MultivariateNormal takes one of `covariance` and `factor`.")
+        matrix = as_float(factor if covariance is None else covariance)
+        loc = as_float(loc)
+        if matrix.ndim != 2 or loc.shape not in ((), matrix.shape[:1]):
+            raise ValueError(
+                f"qn.MultivariateNormal got `loc` of shape {loc.shape} and a matrix of shape "
+                f"{matrix.shape}. Give (d,) and (d, d), or use qn.Normal for a diagonal."
+            )
+        rows, columns = matrix.shape
+        self._is_triangular = covariance is not None and columns >= rows
+        if self._is_triangular:
+            _checks.covariance("covariance", covariance)
+            matrix = semidefinite_cholesky(matrix)
+        self.factor = matrix
+        self.loc = jnp.broadcast_to(loc, (rows,)).astype(jnp.result_type(loc, matrix))
+        self.noise_shape = (columns,)
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        return self.loc + matvec(self.factor, noise.astype(self.loc.dtype))
+
+    def flat_covariance(self) -> jax.Array:
+        return self.factor @ self.factor.T
+
+    def log_prob(self, x: Any, observed: jax.Array | None = None) -> jax.Array:
+        """The density of the `observed` components. A singular distribution has none: -inf."""
+        gap = jnp.asarray(x) - self.loc
+        size = len(self.loc)
+        if observed is not None:
+            # Unobserved components become independent unit normals, sitting at their mean.
+            both = observed[:, None] & observed[None, :]
+            identity = jnp.eye(size, dtype=gap.dtype)
+            root = semidefinite_cholesky(jnp.where(both, self.flat_covariance(), identity))
+            gap = jnp.where(observed, gap, 0)
+        elif self._is_triangular:
+            root = self.factor
+        else:
+            root = semidefinite_cholesky(self.flat_covariance())
+        singular = jnp.any(jnp.diag(root) == 0)
+        root = jnp.where(singular, jnp.eye(size, dtype=root.dtype), root)
+        total = -jnp.sum(jnp.log(jnp.diag(root)))
+        total -= LOG_ROOT_TWO_PI * (
+            size if observed is None else jnp.sum(observed, dtype=gap.dtype)
+        )
+        for j in range(size):  # forward substitution
+            standard = gap[j] / root[j, j]
+            gap -= standard * root[:, j]
+            total -= standard**2 / 2
+        return jnp.where(singular, -jnp.inf, total)

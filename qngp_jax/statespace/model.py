@@ -1,0 +1,149 @@
+"""The model, and the shapes that follow from it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax.statespace.constraints import named_constraints
+from qngp_jax.statespace.gaussian import Gaussian
+
+
+@dataclasses.dataclass(frozen=True)
+class StateSpaceModel:
+    """For t = 0 … T-1: x[0] ~ initial, y[t] ~ observation(x[t]), x[t+1] ~ transition(x[t]).
+
+    Each function is written for one particle and returns a distribution: a built-in one, or any
+    object with `sample(key)` and `log_prob(x)`. `p` is any pytree of parameters, and `u` is the
+    input at time t, or None.
+
+    Args:
+      initial: `initial(p)`.
+      transition: `transition(p, x, t, u)`. A simulator without `log_prob` will do.
+      observation: `observation(p, x, t, u)`.
+      constraints: from parameter names to `positive`, `interval(...)` or `positive_definite`.
+      proposal: `proposal(p, x, t, u, y)` draws x[t+1] in the filter, knowing y = y[t+1].
+    """
+
+    initial: Callable[..., Any]
+    transition: Callable[..., Any]
+    observation: Callable[..., Any]
+    # Compiled filters do not depend on the constraints.
+    constraints: Any = dataclasses.field(default=None, compare=False)
+    proposal: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("initial", "transition", "observation", "proposal"):
+            function = getattr(self, name)
+            is_absent = name == "proposal" and function is None
+            if not is_absent and (not callable(function) or hasattr(function, "log_prob")):
+                raise TypeError(
+                    f"`{name}` must be a function that returns a distribution, "
+                    "such as `lambda p: qn.Normal(0.0, 1.0)`."
+                )
+        named_constraints(self.constraints)
+
+
+class Part(NamedTuple):
+    """What one of the model's distributions draws and offers."""
+
+    shape: tuple[int, ...] | None  # None if it cannot be sampled
+    dtype: Any
+    noise_shape: tuple[int, ...] | None  # None unless it is Gaussian
+    density_shape: tuple[int, ...] | None  # None without `log_prob`
+
+
+class Layout(NamedTuple):
+    initial: Part
+    transition: Part
+    observation: Part
+    proposal: Part | None
+    state_dtype: Any
+
+    @property
+    def is_discrete(self) -> bool:
+        return not jnp.issubdtype(self.transition.dtype, jnp.floating)
+
+
+def _inspect(name: str, function: Callable[..., Any], *args: Any) -> Part:
+    parts = []
+
+    def probe(key: jax.Array, *args: Any) -> None:
+        try:
+            distribution = function(*args)
+        except (KeyError, AttributeError) as error:
+            if isinstance(error, AttributeError) and error.obj is not args[0]:
+                raise
+            wanted = error.name if isinstance(error, AttributeError) else error.args[0]
+            raise ValueError(
+                f"`{name}` asks for {wanted!r}, which is not among the parameters. Add it to them."
+            ) from error
+        except (TypeError, ValueError, IndexError) as error:
+            shapes = jax.tree.map(jnp.shape, args)
+            hint = " If it uses u, pass `inputs`." if len(args) > 3 and args[3] is None else ""
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"`{name}` fails on arguments of shapes {shapes}: {error}{hint}") from error
+        needed = "log_prob" if name == "observation" else "sample"
+        if not hasattr(distribution, needed):
+            raise TypeError(
+                f"`{name}` must return a distribution with `{needed}`, such as "
+                "qn.Normal(value, scale). A scale of 0.0 means no noise."
+            )
+        if not hasattr(distribution, "sample"):
+            parts.append(Part(None, None, None, ()))
+            return
+        draw = distribution.sample(key)
+        if not isinstance(draw, jax.Array):
+            raise TypeError(f"`{name}` must draw one array. Stack the components into a vector.")
+        try:
+            density_shape = jnp.shape(distribution.log_prob(draw))
+        except (AttributeError, NotImplementedError):
+            if name == "observation":
+                raise
+            density_shape = None
+        noise_shape = distribution.noise_shape if isinstance(distribution, Gaussian) else None
+        parts.append(Part(draw.shape, draw.dtype, noise_shape, density_shape))
+
+    jax.eval_shape(probe, jax.eval_shape(jax.random.key, 0), *args)
+    return parts[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(model: StateSpaceModel, structure: Any, leaves: tuple[Any, ...], _: Any) -> Layout:
+    params, u = jax.tree.unflatten(structure, leaves)
+    t = jax.ShapeDtypeStruct((), jnp.int32)
+    initial = _inspect("initial", model.initial, params)
+    x = jax.ShapeDtypeStruct(initial.shape, initial.dtype)
+    transition = _inspect("transition", model.transition, params, x, t, u)
+    is_discrete = not jnp.issubdtype(transition.dtype, jnp.floating)
+    dtype = transition.dtype if is_discrete else jnp.promote_types(x.dtype, transition.dtype)
+    x = jax.ShapeDtypeStruct(initial.shape, dtype)
+    observation = _inspect("observation", model.observation, params, x, t, u)
+    proposal = None
+    if model.proposal is not None:
+        y = jax.ShapeDtypeStruct(observation.shape or (), jnp.result_type(float))
+        proposal = _inspect("proposal", model.proposal, params, x, t, u, y)
+        if proposal.density_shape is None or transition.density_shape is None:
+            raise TypeError("With a `proposal`, both it and `transition` need `log_prob`.")
+    for name, part in (("transition", transition), ("proposal", proposal)):
+        if part is not None and part.shape != initial.shape:
+            raise ValueError(
+                f"`initial` draws a state of shape {initial.shape} but `{name}` draws one of "
+                f"shape {part.shape}. Make them agree."
+            )
+    return Layout(initial, transition, observation, proposal, dtype)
+
+
+def layout_of(model: StateSpaceModel, params: Any, inputs: Any) -> Layout:
+    """Checks the model's shapes without compiling anything. `inputs` has a leading time axis."""
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"`model` must be a qn.StateSpaceModel, not {type(model).__name__}.")
+    abstract = (
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params),
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs),
+    )
+    leaves, structure = jax.tree.flatten(abstract)
+    return _layout(model, structure, tuple(leaves), jnp.result_type(float))

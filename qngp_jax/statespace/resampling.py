@@ -1,0 +1,45 @@
+"""Draws the ancestor of each new particle. Every scheme returns them in increasing order."""
+
+import jax
+import jax.numpy as jnp
+
+SCHEMES = ("systematic", "stratified", "multinomial")
+
+
+def uniform_shape(scheme: str, num_particles: int) -> tuple[int, ...]:
+    return () if scheme == "systematic" else (num_particles,)
+
+
+def _sum_of_shifts(values: jax.Array) -> jax.Array:
+    """A running sum in a few vectorised passes: on a CPU, several times as fast as cumsum."""
+    count, stride = len(values), 1
+    while stride < count:
+        shifts = [shift for shift in (stride, 2 * stride, 3 * stride) if shift < count]
+        # The barrier stops XLA from fusing the passes, which would repeat each many times.
+        padded = jax.lax.optimization_barrier(jnp.pad(values, (shifts[-1], 0)))
+        values = sum(padded[shifts[-1] - shift :][:count] for shift in (0, *shifts))
+        stride *= 4
+    return values
+
+
+def running_sum(values: jax.Array) -> jax.Array:
+    return jax.lax.platform_dependent(values, cpu=_sum_of_shifts, default=jax.lax.cumsum)
+
+
+def resample(scheme: str, weights: jax.Array, uniforms: jax.Array) -> jax.Array:
+    """`weights` sum to one, and `uniforms` are random uint32 of shape `uniform_shape`."""
+    count = len(weights)
+    # Sums in fixed point are exact, so even in float32 a weightless particle is never drawn.
+    bits = 31 - count.bit_length()
+    cumulative = running_sum((weights * (count << bits) + 0.5).astype(jnp.uint32))
+    if scheme == "multinomial":
+        span = jnp.maximum(cumulative[-1], 1)
+        positions = (jnp.sort(uniforms) * 2.0**-32 * span).astype(jnp.uint32)
+        return jnp.searchsorted(cumulative, jnp.minimum(positions, span - 1), side="right")
+    offsets = uniforms >> (32 - bits)
+    if scheme == "stratified":
+        offsets = offsets[jnp.minimum(cumulative >> bits, count - 1)]
+    # Particle i's offspring end at ends[i]; the last one with weight takes what rounding left.
+    ends = jnp.where(cumulative == cumulative[-1], count, (cumulative + offsets) >> bits)
+    marks = jnp.zeros(count, jnp.int32).at[ends.astype(jnp.int32)].add(1, mode="drop")
+    return running_sum(marks)

@@ -1,0 +1,140 @@
+"""Runs a model forwards: from its start to simulate, or from the end of the data to forecast."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax import _checks
+from qngp_jax._arrays import float_tree, full_precision
+from qngp_jax.statespace import forward, health
+from qngp_jax.statespace.constraints import check_params
+from qngp_jax.statespace.data import (
+    Series, check_input_length, fit_inputs_to_model, prepare, read_inputs,
+)
+from qngp_jax.statespace.likelihood import without_derivatives
+from qngp_jax.statespace.model import Layout, StateSpaceModel
+from qngp_jax.statespace.particles import Sampler
+from qngp_jax.statespace.summaries import Band, for_each_series, summarise
+
+
+class Forecast(NamedTuple):
+    """Future observations, with the same summary of the future `states`."""
+
+    mean: jax.Array
+    std: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    states: Band
+
+
+def _horizon(layout: Layout, num_steps: Any, inputs: Any, name: str) -> int:
+    if layout.observation.shape is None:
+        raise TypeError("To draw observations, `observation` must have `sample`.")
+    if num_steps is None and inputs is None:
+        raise ValueError(f"Give `num_steps`, or `{name}` with one row for each step.")
+    if num_steps is None:
+        num_steps = len(jax.tree.leaves(inputs)[0])
+    num_steps = _checks.positive_integer("num_steps", num_steps)
+    check_input_length(inputs, num_steps, name)
+    return num_steps
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@full_precision
+def _simulate(
+    model: StateSpaceModel, dtype: Any, num_steps: int, params: Any, inputs: Any, key: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    def step(x: jax.Array, row: Any) -> Any:
+        t, u, keys = row
+        y = model.observation(params, x, t, u).sample(keys[0])
+        return model.transition(params, x, t, u).sample(keys[1]).astype(dtype), (x, y)
+
+    initial_key, key = jax.random.split(key)
+    rows = (jnp.arange(num_steps, dtype=jnp.int32), inputs, jax.random.split(key, (num_steps, 2)))
+    return jax.lax.scan(step, model.initial(params).sample(initial_key).astype(dtype), rows)[1]
+
+
+def simulate(
+    model: StateSpaceModel, params: Any, *, key: jax.Array, num_steps: int | None = None, inputs: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """Draws the states and observations for `num_steps` steps, or one for each row of `inputs`."""
+    params = float_tree(params)
+    check_params(params, getattr(model, "constraints", None))
+    layout, inputs = fit_inputs_to_model(model, params, read_inputs(inputs))
+    num_steps = _horizon(layout, num_steps, inputs, "inputs")
+    drawn = _simulate(model, layout.state_dtype, num_steps, params, inputs, _checks.typed_key(key))
+    if not _checks.is_traced(drawn):
+        finite = [jnp.isfinite(rows).reshape(num_steps, -1).all(axis=1) for rows in drawn]
+        for t in jnp.flatnonzero(~(finite[0] & finite[1]))[:1]:
+            raise ValueError(
+                f"The simulation is NaN or infinite at index {t}. Check for unstable dynamics, "
+                "or a covariance that is not positive semi-definite."
+            )
+    return drawn
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
+def _forecast(
+    sampler: Sampler, num_steps: int, params: Any, series: Series, future: Any, key: jax.Array, level: Any
+) -> tuple[Forecast, health.Verdict]:
+    model, run = sampler.model, forward.run_filter(sampler, params, series, key)
+    weights = jnp.exp(run.last.log_weights)
+
+    def step(particles: jax.Array, row: Any) -> Any:
+        t, u_before, u, key = row
+
+        def one(x: jax.Array, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x = model.transition(params, x, t - 1, u_before).sample(keys[0]).astype(x.dtype)
+            return x, model.observation(params, x, t, u).sample(keys[1])
+
+        particles, y = jax.vmap(one)(particles, jax.random.split(key, (len(particles), 2)))
+        return particles, Forecast(*summarise(y, weights, level), summarise(particles, weights, level))
+
+    before = jax.tree.map(lambda past, u: jnp.concatenate([past[-1:], u[:-1]]), series.inputs, future)
+    times = len(series.y) + jnp.arange(num_steps, dtype=jnp.int32)
+    rows = (times, before, future, jax.random.split(run.spare_key, num_steps))
+    return jax.lax.scan(step, run.last.particles, rows)[1], health.verdict(run.health)
+
+
+def forecast(
+    model: StateSpaceModel,
+    params: Any,
+    y: Any,
+    *,
+    key: jax.Array,
+    num_steps: int | None = None,
+    inputs: Any = None,
+    future_inputs: Any = None,
+    num_particles: int = 1000,
+    resample_below: float = 0.5,
+    resampling: str = "systematic",
+    level: float = 0.95,
+) -> Any:
+    """Predicts the `num_steps` observations that follow `y`, taking `params` as known.
+
+    The arguments are those of `particle_filter`. A model with inputs needs `future_inputs` too,
+    one row for each step ahead, or a list of them for several series.
+
+    Returns:
+      `mean`, `std`, `lower` and `upper` of the observations, and the same four under `states`.
+      For several series, a list of these.
+    """
+    data = prepare(model, params, y, inputs)
+    sampler = Sampler.checked(model, data, num_particles, resample_below, resampling)
+    _checks.in_range("level", level, 0, 1, "()")
+    if (inputs is None) != (future_inputs is None):
+        raise ValueError("Give both `inputs` and `future_inputs`, or neither.")
+    params = without_derivatives(data.params)
+
+    def run(index: int, series: Series, key: jax.Array) -> tuple[Forecast, health.Verdict]:
+        is_listed = data.is_panel and isinstance(future_inputs, list | tuple)
+        future = read_inputs(future_inputs[index] if is_listed else future_inputs, "future_inputs")
+        future = fit_inputs_to_model(model, data.params, future)[1]
+        horizon = _horizon(data.layout, num_steps, future, "future_inputs")
+        future = jax.tree.map(lambda u, past: u.reshape(horizon, *past.shape[1:]), future, series.inputs)
+        return _forecast(sampler, horizon, params, series, future, key, level)
+
+    return for_each_series(data, sampler, _checks.typed_key(key), run)
