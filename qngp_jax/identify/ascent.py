@@ -86,7 +86,9 @@ class Ascent:
                 climbers.append(self._fresh_climber(point, evaluation))
         return climbers
 
-    def _climb(self, climbers: list[Climber], is_done: Callable[[Climber], bool], limit: int) -> None:
+    def _climb(
+        self, climbers: list[Climber], is_done: Callable[[Climber], bool], limit: int
+    ) -> None:
         """Advances the climbers side by side, so that their filters can share out the devices."""
         self.announce("climbing")
         for _ in range(min(limit, self.max_iterations - len(self.history))):
@@ -94,7 +96,9 @@ class Ascent:
             if not active:
                 return
             result = self.objective([climber.point for climber in active])
-            for climber, value, gradient in zip(active, result.values, result.gradients, strict=True):
+            for climber, value, gradient in zip(
+                active, result.values, result.gradients, strict=True
+            ):
                 climber.advance(value, gradient)
             best = int(np.argmax(np.nan_to_num(result.values, nan=-np.inf)))
             self.history.append((active[best].estimate, result.values[best]))
@@ -134,7 +138,11 @@ class Ascent:
         if score != objective.score:
             objective.switch(score=score)
             self.num_score_changes += 1
-        elif self.chooses_particles and larger and (too_slow or noise.is_biased(measured, self.tolerance)):
+        elif (
+            self.chooses_particles
+            and larger
+            and (too_slow or noise.is_biased(measured, self.tolerance))
+        ):
             objective.switch(num_particles=larger)
         else:
             return False
@@ -169,7 +177,9 @@ class Ascent:
         if information is None:
             self.climber = self.begin_at(point, self.climber.basis)
         else:
-            self.climber = self.begin_at(point + information.rising.sum(axis=1), np.column_stack(information[:3]))
+            self.climber = self.begin_at(
+                point + information.rising.sum(axis=1), np.column_stack(information[:3])
+            )
         self.replicates = self.information = None
 
     def run(self, start: np.ndarray, num_starts: int) -> None:

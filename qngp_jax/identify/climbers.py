@@ -85,8 +85,14 @@ class QNGPClimber(Climber):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _optax_step(
-    optimizer: Any, problem: Problem, given: Given, state: Any, point: jax.Array, value: jax.Array,
-    gradient: jax.Array, index: jax.Array,
+    optimizer: Any,
+    problem: Problem,
+    given: Given,
+    state: Any,
+    point: jax.Array,
+    value: jax.Array,
+    gradient: jax.Array,
+    index: jax.Array,
 ) -> tuple[jax.Array, Any]:
     def value_fn(free: jax.Array) -> jax.Array:
         method, params = problem.method._replace(detailed=False), problem.params(free, given.held)
@@ -102,7 +108,9 @@ def _optax_step(
 class OptaxClimber(Climber):
     """Runs a user's optimiser on the unconstrained parameters, and averages its later half."""
 
-    def __init__(self, start: np.ndarray, basis: np.ndarray, optimizer: Any, objective: Objective) -> None:
+    def __init__(
+        self, start: np.ndarray, basis: np.ndarray, optimizer: Any, objective: Objective
+    ) -> None:
         self.point, self.estimate, self.basis = start, start, basis
         self._optimizer, self._objective = optimizer, objective
         self._state = optimizer.init(jnp.asarray(start))
@@ -110,20 +118,31 @@ class OptaxClimber(Climber):
 
     def advance(self, value: float, gradient: np.ndarray) -> None:
         if not np.isfinite([value, *gradient]).all():
-            self.point = (self.point + self.estimate) / 2 if np.isfinite(self.point).all() else self.estimate
+            self.point = (
+                (self.point + self.estimate) / 2 if np.isfinite(self.point).all() else self.estimate
+            )
             return
         self._history.append((self.point, gradient))
         objective = self._objective
         point, self._state = _optax_step(
-            self._optimizer, objective.problem, objective.given, self._state,
-            self.point, -value, -gradient, objective.count - 1,
+            self._optimizer,
+            objective.problem,
+            objective.given,
+            self._state,
+            self.point,
+            -value,
+            -gradient,
+            objective.count - 1,
         )
         self.point = np.asarray(point, float)
         points, gradients = np.array(self._history[len(self._history) // 2 :]).swapaxes(0, 1)
         self.estimate, self.num_averaged = points.mean(axis=0), len(points)
         if len(points) >= 10:
             whitened = gradients @ self.basis
-            drift, noise = np.sum(whitened.mean(axis=0) ** 2), whitened.var(axis=0).sum() / len(points)
+            drift, noise = (
+                np.sum(whitened.mean(axis=0) ** 2),
+                whitened.var(axis=0).sum() / len(points),
+            )
             self.shortfall = (drift + noise) / 2
             self.is_settled = drift < max(noise, 0.04)
 

@@ -11,7 +11,9 @@ from qngp_jax.statespace import health
 def undetermined(information: Information, slopes: np.ndarray) -> np.ndarray:
     """Which rows of `slopes` move more along unresolved directions than along all the others."""
     unresolved = np.column_stack([information.flat, information.rising])
-    return np.linalg.norm(slopes @ unresolved, axis=1) > np.linalg.norm(slopes @ information.resolved, axis=1)
+    return np.linalg.norm(slopes @ unresolved, axis=1) > np.linalg.norm(
+        slopes @ information.resolved, axis=1
+    )
 
 
 def _about_parameters(ascent: Ascent, information: Information, start: np.ndarray) -> list[str]:
@@ -56,7 +58,9 @@ def diagnose(ascent: Ascent, start: np.ndarray, was_interrupted: bool) -> list[s
                 "Raise `num_particles`."
             )
     elif ascent.wants_information and len(start):
-        found.append("There are no standard errors: the likelihood is not finite around the estimate.")
+        found.append(
+            "There are no standard errors: the likelihood is not finite around the estimate."
+        )
     if replicates is not None:
         found += health.concerns(replicates.verdicts, ascent.objective.num_particles)
         measured = noise.measure(replicates, ascent.basis)

@@ -71,7 +71,9 @@ def _result(ascent: Ascent, messages: list[str]) -> FitResult:
         log_likelihood_error=error,
         converged=ascent.converged,
         warnings=tuple(messages),
-        num_observations=int(sum(row[:n].sum() for row, n in zip(present, panel.length, strict=True))),
+        num_observations=int(
+            sum(row[:n].sum() for row, n in zip(present, panel.length, strict=True))
+        ),
         num_particles=objective.num_particles,
         score=objective.score,
         num_iterations=len(ascent.history),
@@ -149,7 +151,11 @@ def fit(
         raise TypeError("`log_prior` must be a function from the parameters to a log density.")
     available = scores.differentiable_by(sampler)
     method = Method(
-        sampler, available[0] if score == "auto" else score, float(discount), True, devices.check_mesh(mesh)
+        sampler,
+        available[0] if score == "auto" else score,
+        float(discount),
+        True,
+        devices.check_mesh(mesh),
     )
     # Plain arrays, which every process of a distributed run can pass in.
     key_data = np.asarray(jax.random.bits(_checks.typed_key(key), (2,), jnp.uint32))

@@ -31,7 +31,9 @@ class Information(NamedTuple):
 class _Differences:
     """Repeated sweeps over some axes, each giving the curvature between every pair of them."""
 
-    def __init__(self, objective: Objective, point: np.ndarray, axes: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, objective: Objective, point: np.ndarray, axes: np.ndarray, radius: float
+    ) -> None:
         self._objective, self._point, self._axes, self._radius = objective, point, axes, radius
         self.sweeps: list[np.ndarray] = []
 
@@ -71,7 +73,9 @@ def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return scale[:, None] * directions * lengths
 
 
-def _bends_only_far_out(objective: Objective, point: np.ndarray, axis: np.ndarray, radius: float) -> bool:
+def _bends_only_far_out(
+    objective: Objective, point: np.ndarray, axis: np.ndarray, radius: float
+) -> bool:
     """A straight probe falls off a curved ridge, but its curvature then fades nearer in."""
     near = _Differences(objective, point, axis[:, None], radius / 2)
     near.add(3)
@@ -89,7 +93,9 @@ def observed_information(
     is_bounded = objective.problem.layout.is_bounded
     radius = float(np.clip(2 * score_deviation, 0.4, 1))
     budget = int(np.clip(MOST_EVALUATIONS / (2 * len(point)), 4, MOST_SWEEPS))
-    axes = _limit(_principal(basis, np.where(is_bounded, 1, np.linalg.norm(basis, axis=1))), is_bounded)
+    axes = _limit(
+        _principal(basis, np.where(is_bounded, 1, np.linalg.norm(basis, axis=1))), is_bounded
+    )
     for attempt in range(MOST_RESCALINGS):
         differences = _Differences(objective, point, axes, radius)
         differences.add(2)
@@ -104,7 +110,9 @@ def observed_information(
             stretch = np.clip(np.maximum(np.abs(values), 2 * error), 1 / 25, None) ** -0.5
             rescaled = _limit(axes @ vectors * stretch, is_bounded)
             change = np.linalg.norm(rescaled, axis=0) / np.linalg.norm(axes @ vectors, axis=0)
-            is_misscaled = attempt < MOST_RESCALINGS - 1 and np.abs(np.log(change)).max() > np.log(1.8)
+            is_misscaled = attempt < MOST_RESCALINGS - 1 and np.abs(np.log(change)).max() > np.log(
+                1.8
+            )
             enough = error <= TARGET_ERROR * max(values[0], 0.5) and len(differences.sweeps) >= 3
             if is_misscaled or enough or len(differences.sweeps) >= budget:
                 break
@@ -119,7 +127,12 @@ def observed_information(
 
 
 def _classify(
-    objective: Objective, point: np.ndarray, axes: np.ndarray, values: np.ndarray, error: float, radius: float
+    objective: Objective,
+    point: np.ndarray,
+    axes: np.ndarray,
+    values: np.ndarray,
+    error: float,
+    radius: float,
 ) -> Information:
     is_resolved = values > max(FLAT, error)
     is_rising = values < -max(3 * FLAT, 4 * error)
@@ -128,7 +141,9 @@ def _classify(
     if is_resolved.all():
         # In units of what each parameter could move alone, a ridge is the longest axis.
         resolved = _principal(resolved, 1 / np.linalg.norm(np.linalg.inv(resolved), axis=0))
-        while resolved.shape[1] > 1 and _bends_only_far_out(objective, point, resolved[:, 0], radius):
+        while resolved.shape[1] > 1 and _bends_only_far_out(
+            objective, point, resolved[:, 0], radius
+        ):
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
     relative_error = error / np.median(values[is_resolved]) if is_resolved.any() else np.inf
     return Information(resolved, flat, axes[:, is_rising], float(relative_error))

@@ -106,8 +106,12 @@ class Objective:
 
     def switch(self, *, score: str | None = None, num_particles: int | None = None) -> None:
         method = self.problem.method
-        sampler = dataclasses.replace(method.sampler, num_particles=num_particles or self.num_particles)
-        self.problem = self.problem._replace(method=method._replace(sampler=sampler, score=score or self.score))
+        sampler = dataclasses.replace(
+            method.sampler, num_particles=num_particles or self.num_particles
+        )
+        self.problem = self.problem._replace(
+            method=method._replace(sampler=sampler, score=score or self.score)
+        )
 
     def __call__(self, points: Any) -> Evaluations:
         points = np.asarray(points, jnp.result_type(float))

@@ -129,7 +129,9 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
             order = math.isqrt(len(found))
             grid = np.reshape(found, (order, order))
             if held.intersection(found):
-                raise ValueError(f"`fixed` holds only part of the covariance {name!r}. Fix all of it or none.")
+                raise ValueError(
+                    f"`fixed` holds only part of the covariance {name!r}. Fix all of it or none."
+                )
             try:
                 np.linalg.cholesky(values[grid])
             except np.linalg.LinAlgError:

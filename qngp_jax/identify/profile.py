@@ -23,7 +23,14 @@ class Profile(NamedTuple):
 
 
 def profile_likelihood(
-    model: StateSpaceModel, params: Any, y: Any, *, name: str, values: Any, key: jax.Array, **options: Any
+    model: StateSpaceModel,
+    params: Any,
+    y: Any,
+    *,
+    name: str,
+    values: Any,
+    key: jax.Array,
+    **options: Any,
 ) -> Profile:
     """Holds the parameter `name` at each of `values`, and fits the others from `params`.
 
@@ -40,12 +47,20 @@ def profile_likelihood(
         raise ValueError("`values` must be a non-empty list of numbers.")
     fixed = options.pop("fixed", None) or []
     layout, held = parameterise(params, model.constraints, fixed)
-    fixed = [fixed] if isinstance(fixed, str | int) else list(by_name(fixed) if isinstance(fixed, Mapping) else fixed)
+    fixed = (
+        [fixed]
+        if isinstance(fixed, str | int)
+        else list(by_name(fixed) if isinstance(fixed, Mapping) else fixed)
+    )
     fits = []
-    for value, fit_key in zip(values, jax.random.split(_checks.typed_key(key), len(values)), strict=True):
+    for value, fit_key in zip(
+        values, jax.random.split(_checks.typed_key(key), len(values)), strict=True
+    ):
         held[found[0]] = value
         start = layout.to_tree(held)
-        fits.append(fit(model, start, y, key=fit_key, fixed=[*fixed, name], **{"stderr": False} | options))
+        fits.append(
+            fit(model, start, y, key=fit_key, fixed=[*fixed, name], **{"stderr": False} | options)
+        )
     return Profile(
         str(name),
         values,

@@ -4,5 +4,10 @@ from qngp_jax.models.engineering import cascaded_tanks, hammerstein_wiener, inte
 from qngp_jax.models.standard import linear_gaussian, nonlinear_benchmark, stochastic_volatility
 
 __all__ = [
-    "cascaded_tanks", "hammerstein_wiener", "interferometer", "linear_gaussian", "nonlinear_benchmark", "stochastic_volatility",
+    "cascaded_tanks",
+    "hammerstein_wiener",
+    "interferometer",
+    "linear_gaussian",
+    "nonlinear_benchmark",
+    "stochastic_volatility",
 ]

@@ -12,7 +12,9 @@ from qngp_jax.statespace.model import StateSpaceModel
 
 
 @functools.cache
-def interferometer(wavenumber: float = 1.0, period: float = 1.0, diffusion: float = 1e-3) -> StateSpaceModel:
+def interferometer(
+    wavenumber: float = 1.0, period: float = 1.0, diffusion: float = 1e-3
+) -> StateSpaceModel:
     """A mirror's position and velocity, seen through two noisy detectors in near quadrature.
 
     y1 = alpha0 + alpha1 cos(κ position) and y2 = beta0 + beta1 sin(κ position + gamma), each with
@@ -52,7 +54,9 @@ def hammerstein_wiener() -> StateSpaceModel:
     """
 
     def drive(p: Any, u: jax.Array) -> jax.Array:
-        return jnp.stack([_saturate(u[0], p["input_saturation"]), _dead_zone(u[1], p["input_dead_zone"])])
+        return jnp.stack(
+            [_saturate(u[0], p["input_saturation"]), _dead_zone(u[1], p["input_dead_zone"])]
+        )
 
     def transition(p: Any, x: jax.Array, t: jax.Array, u: jax.Array) -> MultivariateNormal:
         return MultivariateNormal(p["A"] @ x + p["B"] @ drive(p, u), factor=p["sigma_w"] * p["B"])
@@ -90,7 +94,10 @@ def cascaded_tanks(period: float = 4.0, height: float = 10.0) -> StateSpaceModel
         between = p["k1"] * _root(upper) + p["k5"] * upper
         outflow = p["k2"] * _root(lower) + p["k6"] * lower
         spill = p["k4"] * jnp.maximum(x[0] - height, 0)
-        levels = [upper + period * (p["k3"] * u - between), lower + period * (between - outflow + spill)]
+        levels = [
+            upper + period * (p["k3"] * u - between),
+            lower + period * (between - outflow + spill),
+        ]
         return Normal(jnp.stack(levels), p["sigma_w"])
 
     return StateSpaceModel(

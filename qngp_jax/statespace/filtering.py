@@ -110,6 +110,8 @@ def particle_filter(
     _checks.in_range("level", level, 0, 1, "()")
     params = without_derivatives(data.params)
     return for_each_series(
-        data, sampler, _checks.typed_key(key),
+        data,
+        sampler,
+        _checks.typed_key(key),
         lambda _, series, key: _filter(sampler, params, series, key, level),
     )

@@ -123,7 +123,9 @@ def _score_as_derivative(method: Method, num_replicates: int, primals: Any, tang
 def compiled_log_likelihood(
     method: Method, num_replicates: int, params: Any, panel: Series, key: jax.Array
 ) -> tuple[jax.Array, health.Verdict]:
-    value, verdicts = _differentiable(method, num_replicates, params, without_derivatives(panel), key)
+    value, verdicts = _differentiable(
+        method, num_replicates, params, without_derivatives(panel), key
+    )
     return value, jax.lax.stop_gradient(verdicts)
 
 

@@ -29,7 +29,9 @@ def differentiable_by(sampler: Sampler) -> tuple[str, ...]:
     layout = sampler.layout
     has_density = layout.transition.density_shape is not None
     if layout.is_discrete and not (has_density and layout.initial.density_shape is not None):
-        raise TypeError("A score for discrete states needs `log_prob` in `initial` and `transition`.")
+        raise TypeError(
+            "A score for discrete states needs `log_prob` in `initial` and `transition`."
+        )
     return ("backward",) * has_density + ("pathwise",) * (not layout.is_discrete)
 
 
@@ -84,7 +86,12 @@ def _pathwise_term(
 
 
 def _fisher_term(
-    sampler: Sampler, params: Any, parents: jax.Array, weights: jax.Array, family: Family, now: Moment
+    sampler: Sampler,
+    params: Any,
+    parents: jax.Array,
+    weights: jax.Array,
+    family: Family,
+    now: Moment,
 ) -> jax.Array:
     """Fisher's identity: the smoothed log density of the transition."""
     return jnp.sum(weights * sampler.log_transition(params, parents, family.children, now))

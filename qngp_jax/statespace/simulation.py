@@ -11,7 +11,11 @@ from qngp_jax._arrays import float_tree, full_precision
 from qngp_jax.statespace import forward, health
 from qngp_jax.statespace.constraints import check_params
 from qngp_jax.statespace.data import (
-    Series, check_input_length, fit_inputs_to_model, prepare, read_inputs,
+    Series,
+    check_input_length,
+    fit_inputs_to_model,
+    prepare,
+    read_inputs,
 )
 from qngp_jax.statespace.likelihood import without_derivatives
 from qngp_jax.statespace.model import Layout, StateSpaceModel
@@ -57,7 +61,12 @@ def _simulate(
 
 
 def simulate(
-    model: StateSpaceModel, params: Any, *, key: jax.Array, num_steps: int | None = None, inputs: Any = None
+    model: StateSpaceModel,
+    params: Any,
+    *,
+    key: jax.Array,
+    num_steps: int | None = None,
+    inputs: Any = None,
 ) -> tuple[jax.Array, jax.Array]:
     """Draws the states and observations for `num_steps` steps, or one for each row of `inputs`."""
     params = float_tree(params)
@@ -78,7 +87,13 @@ def simulate(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @full_precision
 def _forecast(
-    sampler: Sampler, num_steps: int, params: Any, series: Series, future: Any, key: jax.Array, level: Any
+    sampler: Sampler,
+    num_steps: int,
+    params: Any,
+    series: Series,
+    future: Any,
+    key: jax.Array,
+    level: Any,
 ) -> tuple[Forecast, health.Verdict]:
     model, run = sampler.model, forward.run_filter(sampler, params, series, key)
     weights = jnp.exp(run.last.log_weights)
@@ -91,9 +106,13 @@ def _forecast(
             return x, model.observation(params, x, t, u).sample(keys[1])
 
         particles, y = jax.vmap(one)(particles, jax.random.split(key, (len(particles), 2)))
-        return particles, Forecast(*summarise(y, weights, level), summarise(particles, weights, level))
+        return particles, Forecast(
+            *summarise(y, weights, level), summarise(particles, weights, level)
+        )
 
-    before = jax.tree.map(lambda past, u: jnp.concatenate([past[-1:], u[:-1]]), series.inputs, future)
+    before = jax.tree.map(
+        lambda past, u: jnp.concatenate([past[-1:], u[:-1]]), series.inputs, future
+    )
     times = len(series.y) + jnp.arange(num_steps, dtype=jnp.int32)
     rows = (times, before, future, jax.random.split(run.spare_key, num_steps))
     return jax.lax.scan(step, run.last.particles, rows)[1], health.verdict(run.health)
@@ -134,7 +153,9 @@ def forecast(
         future = read_inputs(future_inputs[index] if is_listed else future_inputs, "future_inputs")
         future = fit_inputs_to_model(model, data.params, future)[1]
         horizon = _horizon(data.layout, num_steps, future, "future_inputs")
-        future = jax.tree.map(lambda u, past: u.reshape(horizon, *past.shape[1:]), future, series.inputs)
+        future = jax.tree.map(
+            lambda u, past: u.reshape(horizon, *past.shape[1:]), future, series.inputs
+        )
         return _forecast(sampler, horizon, params, series, future, key, level)
 
     return for_each_series(data, sampler, _checks.typed_key(key), run)

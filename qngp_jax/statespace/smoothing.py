@@ -56,7 +56,11 @@ def _smooth(
     chosen = jax.random.choice(last_key, sampler.num_particles, (num_paths,), p=last)
     has_density = sampler.layout.transition.density_shape is not None
     band, paths, sizes = backward.sweep(
-        sampler, params, run, step, (last, chosen.astype(jnp.int32)),
+        sampler,
+        params,
+        run,
+        step,
+        (last, chosen.astype(jnp.int32)),
         NUM_CANDIDATES if has_density else 1,
     )[1]
     result = SmoothResult(*band, paths=paths.swapaxes(0, 1), effective_sample_size=sizes)
@@ -97,6 +101,8 @@ def smooth(
     )
     params = without_derivatives(data.params)
     return for_each_series(
-        data, sampler, _checks.typed_key(key),
+        data,
+        sampler,
+        _checks.typed_key(key),
         lambda _, series, key: _smooth(sampler, num_paths, params, series, key, level),
     )

@@ -35,7 +35,9 @@ def summarise(values: jax.Array, weights: jax.Array, level: Any) -> Band:
             ordered[jnp.minimum(jnp.sum(below < share), len(column) - 1)]
             for share in ((1 - level) / 2, (1 + level) / 2)
         )
-        return Band(column[0] + shift, jnp.sqrt(jnp.sum(weights * (gaps - shift) ** 2)), lower, upper)
+        return Band(
+            column[0] + shift, jnp.sqrt(jnp.sum(weights * (gaps - shift) ** 2)), lower, upper
+        )
 
     band = jax.vmap(one, 1)(values.reshape(len(values), -1))
     return jax.tree.map(lambda leaf: leaf.reshape(values.shape[1:]), band)
