@@ -1,5 +1,13 @@
+import os
+
 import jax
 import pytest
+
+# Compiling is most of the tests' time, and this halves it. Later XLAs may lack the option.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qngp_jax.identify import noise
-from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, rough_basis
+from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, prepare_qngp, rough_basis
 from qngp_jax.identify.information import Information, observed_information
 from qngp_jax.identify.objective import Evaluations, Objective, join, usable
 from qngp_jax.statespace import health
@@ -189,6 +189,8 @@ class Ascent:
             health.raise_if_impossible(self._replicate(noise.NUM_REPLICATES).verdicts)
             self.converged = True
             return
+        if self.optimizer is None:
+            prepare_qngp(len(start), self.objective.given.held.dtype)
         self._choose_start(start, num_starts)
         target = self.tolerance
         while True:

@@ -1,6 +1,7 @@
 """An optimiser on its way uphill, fed one evaluation at a time."""
 
 import functools
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from qngp_jax.statespace.likelihood import compiled_log_likelihood
 # In whitened coordinates the first step is a fraction of Newton's, since the guess is rough.
 _OPTIMIZER = qngp(prior_mean=4.0, dense_up_to=500)
 SETTLING_AGE = 12
+# A step takes no time beside a filter, and these options cut its compile time to a third.
+QUICK_COMPILE: Any = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class Climber:
@@ -33,7 +36,6 @@ class Climber:
         raise NotImplementedError
 
 
-@jax.jit
 def _qngp_step(
     state: QNGPState, point: jax.Array, value: jax.Array, gradient: jax.Array
 ) -> tuple[QNGPState, tuple[jax.Array, ...]]:
@@ -49,12 +51,31 @@ def _qngp_step(
     )
 
 
+def _compile_quickly(lowered: jax.stages.Lowered) -> Any:
+    try:
+        return lowered.compile(QUICK_COMPILE)
+    except jax.errors.JaxRuntimeError:  # not every XLA has these options
+        return lowered.compile()
+
+
+@functools.lru_cache(maxsize=64)
+def prepare_qngp(size: int, dtype: Any) -> tuple[QNGPState, Future[Any]]:
+    """The first state, and the step, which compiles in a thread while the filter does."""
+    point = np.zeros(size, dtype)
+    state = jax.jit(_OPTIMIZER.init)(point)
+    lowered = jax.jit(_qngp_step).lower(state, point, point[0], point)
+    pool = ThreadPoolExecutor(1)
+    step = pool.submit(_compile_quickly, lowered)
+    pool.shutdown(wait=False)
+    return state, step
+
+
 class QNGPClimber(Climber):
     def __init__(self, start: np.ndarray, basis: np.ndarray) -> None:
         self.point = self.estimate = self._origin = start
         self.basis = self._whitening = basis
         self._position = np.zeros(len(start), jnp.result_type(float))
-        self._state = jax.jit(_OPTIMIZER.init)(self._position)
+        self._state, self._step = prepare_qngp(len(start), self._position.dtype)
         self._shortfalls = [np.inf] * 5
         self._values: list[float] = []
 
@@ -72,7 +93,8 @@ class QNGPClimber(Climber):
             self._values.append(value)
         with np.errstate(all="ignore"):
             downhill = (-gradient @ self._whitening).astype(dtype)
-        self._state, report = _qngp_step(self._state, self._position, dtype.type(-value), downhill)
+        step = self._step.result()
+        self._state, report = step(self._state, self._position, dtype.type(-value), downhill)
         self._position, average, root, shortfall, age, count = map(np.asarray, report)
         self.point = self._origin + self._whitening @ self._position
         self.estimate = self._origin + self._whitening @ average

@@ -1,8 +1,8 @@
 """The observed information, from central differences of the score.
 
 Differences are taken about a standard error apart, where they stand well above the filter's
-noise. That distance is unknown at first, so the axes are rescaled until the curvature along each
-is near one, or cannot be.
+noise. That distance is unknown at first, so the axes are rescaled as the differences come in,
+until the curvature along each is near one or cannot be.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,9 @@ import numpy as np
 
 from qngp_jax.identify.objective import Objective
 
-TARGET_ERROR = 0.08  # of the information: half that in a standard error
-MOST_SWEEPS = 40
+TARGET_ERROR = 0.07  # of the information: half that in a standard error
+MOST_SWEEPS = 50
 MOST_EVALUATIONS = 600
-MOST_RESCALINGS = 6
 LONGEST_BOUNDED_AXIS = 2.0
 FLAT = 0.1
 
@@ -28,38 +27,25 @@ class Information(NamedTuple):
     relative_error: float
 
 
-class _Differences:
-    """Repeated sweeps over some axes, each giving the curvature between every pair of them."""
+def _differences(objective: Objective, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """For each row of `steps`, the information times that step; NaN where a filter failed."""
+    result = objective(point + np.concatenate([steps, -steps]))
+    gradients = np.where(np.isfinite(result.values)[:, None], result.gradients, np.nan)
+    ahead, behind = np.split(gradients, 2)
+    return (behind - ahead) / 2
 
-    def __init__(
-        self, objective: Objective, point: np.ndarray, axes: np.ndarray, radius: float
-    ) -> None:
-        self._objective, self._point, self._axes, self._radius = objective, point, axes, radius
-        self.sweeps: list[np.ndarray] = []
 
-    def add(self, count: int) -> None:
-        steps = self._radius * self._axes.T
-        for _ in range(count):
-            result = self._objective(self._point + np.concatenate([steps, -steps]))
-            gradients = np.where(np.isfinite(result.values)[:, None], result.gradients, np.nan)
-            ahead, behind = np.split(gradients @ self._axes, 2)
-            self.sweeps.append((behind - ahead) / (2 * self._radius))
-
-    def mean(self) -> np.ndarray:
-        return np.mean(self.sweeps, axis=0)
-
-    def variance(self) -> np.ndarray:
-        """Of each entry of the mean."""
-        return np.var(self.sweeps, axis=0, ddof=1) / len(self.sweeps)
-
-    def symmetric(self) -> tuple[np.ndarray, float]:
-        """Each entry is measured twice, and the quieter measurement counts for more."""
-        noise = self.variance().mean(axis=0) + 1e-12
-        share = noise[:, None] / (noise[:, None] + noise[None, :])
-        weighted = share * self.mean()
-        entry = noise[:, None] * noise[None, :] / (noise[:, None] + noise[None, :])
-        # Errors off the diagonal add up, to first order in the eigenvalues.
-        return weighted + weighted.T, float(np.sqrt(max(noise.mean(), entry.sum(axis=0).max() / 8)))
+def _regress(steps: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The symmetric matrix that takes steps to changes, and the variance of each entry."""
+    inverse = np.linalg.inv(steps.T @ steps)
+    matrix = inverse @ steps.T @ changes
+    noise = np.sum((changes - steps @ matrix) ** 2, axis=0) / (len(steps) - len(matrix))
+    variance = np.outer(np.diag(inverse), noise + 1e-12)
+    # Each entry off the diagonal is measured twice, and the quieter measurement counts for more.
+    share = variance.T / (variance + variance.T)
+    pooled = share * variance
+    np.fill_diagonal(pooled, np.diag(variance))
+    return share * matrix + (share * matrix).T, pooled
 
 
 def _limit(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
@@ -76,54 +62,56 @@ def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
 def _bends_only_far_out(
     objective: Objective, point: np.ndarray, axis: np.ndarray, radius: float
 ) -> bool:
-    """A straight probe falls off a curved ridge, but its curvature then fades nearer in."""
-    near = _Differences(objective, point, axis[:, None], radius / 2)
-    near.add(3)
-    while abs(near.mean().item() - 0.5) < 3 * np.sqrt(near.variance().item()):
-        if len(near.sweeps) >= 2 * MOST_SWEEPS:
-            break
-        near.add(1)
-    return near.mean().item() < 0.5
+    """A straight probe falls off a curved ridge, but at half the distance a quarter as fast."""
+    samples: list[float] = []
+    while len(samples) < MOST_SWEEPS:
+        changes = _differences(objective, point, np.tile(axis * radius / 2, (4, 1)))
+        samples += list(changes @ axis * 2 / radius)
+        mean, error = np.mean(samples), np.std(samples, ddof=1) / np.sqrt(len(samples))
+        if not mean < max(0.5, 0.25 + 2.5 * error):
+            return False
+        if mean < min(0.5, 1 - 5 * error):
+            return True
+    return False
 
 
 def observed_information(
     objective: Objective, point: np.ndarray, basis: np.ndarray, score_deviation: float
 ) -> Information | None:
     """None where the likelihood is not finite around the point."""
-    is_bounded = objective.problem.layout.is_bounded
-    radius = float(np.clip(2 * score_deviation, 0.4, 1))
-    budget = int(np.clip(MOST_EVALUATIONS / (2 * len(point)), 4, MOST_SWEEPS))
-    axes = _limit(
-        _principal(basis, np.where(is_bounded, 1, np.linalg.norm(basis, axis=1))), is_bounded
-    )
-    for attempt in range(MOST_RESCALINGS):
-        differences = _Differences(objective, point, axes, radius)
-        differences.add(2)
-        broken = ~np.isfinite(differences.mean()).all(axis=1)
-        if broken.any():
-            axes = axes / np.where(broken, 4, 1)
+    size, is_bounded = len(point), objective.problem.layout.is_bounded
+    radius = float(np.clip(3 * score_deviation, 0.4, 1))
+    budget = int(np.clip(MOST_EVALUATIONS / (2 * size), 6, MOST_SWEEPS))
+    scale = np.where(is_bounded, 1, np.linalg.norm(basis, axis=1))
+    axes = _limit(_principal(basis, scale), is_bounded)
+    steps = changes = np.zeros((0, size))
+    found = None
+    for _ in range(budget):
+        new = _differences(objective, point, radius * axes.T)
+        sound = np.isfinite(new).all(axis=1)
+        steps, changes = (
+            np.vstack([steps, radius * axes.T[sound]]),
+            np.vstack([changes, new[sound]]),
+        )
+        axes = axes / np.where(sound, 1, 2)
+        # Earlier differences still count, unless they have turned out to reach too far.
+        scaled = np.linalg.solve(axes, steps.T).T
+        near = np.linalg.norm(scaled, axis=1) < 1.7 * radius
+        if near.sum() < max(2 * size, size + 3) or np.linalg.matrix_rank(scaled[near]) < size:
             continue
-        while True:
-            curvature, error = differences.symmetric()
-            values, vectors = np.linalg.eigh(curvature)
-            # Curvatures that stand clear of the noise, and a cautious guess at the rest.
-            stretch = np.clip(np.maximum(np.abs(values), 2 * error), 1 / 25, None) ** -0.5
-            rescaled = _limit(axes @ vectors * stretch, is_bounded)
-            change = np.linalg.norm(rescaled, axis=0) / np.linalg.norm(axes @ vectors, axis=0)
-            is_misscaled = attempt < MOST_RESCALINGS - 1 and np.abs(np.log(change)).max() > np.log(
-                1.8
-            )
-            enough = error <= TARGET_ERROR * max(values[0], 0.5) and len(differences.sweeps) >= 3
-            if is_misscaled or enough or len(differences.sweeps) >= budget:
-                break
-            differences.add(1)
-            if not np.isfinite(differences.sweeps[-1]).all():
-                differences.sweeps.pop()
-                break
-        if not is_misscaled:
-            return _classify(objective, point, axes @ vectors, values, error, radius)
-        axes = rescaled
-    return None
+        curvature, variance = _regress(scaled[near], changes[near] @ axes)
+        values, vectors = np.linalg.eigh(curvature)
+        # The error along each eigenvector, or what the entries off the diagonal add up to.
+        along = np.einsum("ik,ij,jk->k", vectors**2, variance * (2 - np.eye(size)), vectors**2)
+        errors = np.sqrt(np.maximum(along, variance.sum(axis=0).mean() / 4))
+        found = axes @ vectors, values, errors
+        plausible = np.clip(1, np.abs(values) - errors, np.abs(values) + errors)
+        axes = _limit(axes @ vectors / np.sqrt(np.maximum(plausible, 1 / 25)), is_bounded)
+        change = np.linalg.norm(axes, axis=0) / np.linalg.norm(found[0], axis=0)
+        is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
+        if is_scaled and (errors <= TARGET_ERROR * np.maximum(values, 0.7)).all():
+            break
+    return None if found is None else _classify(objective, point, *found, radius)
 
 
 def _classify(
@@ -131,11 +119,11 @@ def _classify(
     point: np.ndarray,
     axes: np.ndarray,
     values: np.ndarray,
-    error: float,
+    errors: np.ndarray,
     radius: float,
 ) -> Information:
-    is_resolved = values > max(FLAT, error)
-    is_rising = values < -max(3 * FLAT, 4 * error)
+    is_resolved = values > np.maximum(FLAT, errors)
+    is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
     resolved = axes[:, is_resolved] / np.sqrt(values[is_resolved])
     flat = axes[:, ~is_resolved & ~is_rising]
     if is_resolved.all():
@@ -145,5 +133,5 @@ def _classify(
             objective, point, resolved[:, 0], radius
         ):
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
-    relative_error = error / np.median(values[is_resolved]) if is_resolved.any() else np.inf
+    relative_error = np.mean((errors / values)[is_resolved]) if is_resolved.any() else np.inf
     return Information(resolved, flat, axes[:, is_rising], float(relative_error))

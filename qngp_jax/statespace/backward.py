@@ -10,29 +10,17 @@ References:
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from qngp_jax.statespace import forward
 from qngp_jax.statespace.forward import Pass, Record
-from qngp_jax.statespace.particles import Moment, Sampler, where_rows
+from qngp_jax.statespace.particles import Moment, Sampler
 
 # A longer history is replayed chunk by chunk in place of being kept.
 HISTORY_BYTES = 2**27
-
-
-class Family(NamedTuple):
-    """One step's parents and children, with each broken pair replaced by a sound one.
-
-    Broken pairs have no weight, but zero times NaN would still spoil a gradient.
-    """
-
-    ancestors: jax.Array
-    children: jax.Array
-    is_sound: jax.Array
-    stand_in: jax.Array
 
 
 def keep_record(cloud: Any, record: Record, now: Moment) -> Record:
@@ -58,10 +46,10 @@ def sweep(
     step: Callable[..., tuple[Any, Any]],
     carry: Any,
     num_candidates: int,
-) -> tuple[Any, Any, Family]:
-    """Scans `step(carry, record, family, shifts, moment)` from the last time to the first.
+) -> tuple[Any, Any]:
+    """Scans `step(carry, record, children, shifts, moment)` from the last time to the first.
 
-    Returns the carry, the outputs and the first step's family.
+    `children` are the next step's particles. Returns the last carry and the outputs.
     """
     count = sampler.num_particles
 
@@ -78,34 +66,15 @@ def sweep(
             )
 
         def one_step(carry: Any, row: Any) -> tuple[Any, Any]:
-            (inner, children, _), (record, shifts, now) = carry, row
-            family = _family(record.ancestors, children)
-            inner, output = step(inner, record, family, shifts, now)
-            return (inner, record.particles, family), output
+            (inner, children), (record, shifts, now) = carry, row
+            inner, output = step(inner, record, children, shifts, now)
+            return (inner, record.particles), output
 
         return jax.lax.scan(one_step, carry, (records, shifts, chunk.moments), reverse=True)
 
-    last = run.last.particles
-    carry = (carry, last, _family(jnp.arange(count, dtype=jnp.int32), last))
     pieces = (run.chunks, run.starts, run.watched)
-    (carry, _, family), outputs = jax.lax.scan(one_chunk, carry, pieces, reverse=True)
-    return carry, forward.unchunk(outputs, len(run.health.log_likelihood)), family
-
-
-def any_index(flags: jax.Array) -> jax.Array:
-    """The index of some true flag. A plain maximum is much faster than argmax on a CPU."""
-    return jnp.max(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), 0))
-
-
-def _family(ancestors: jax.Array, children: jax.Array) -> Family:
-    is_sound = jnp.isfinite(children).reshape(len(children), -1).all(axis=1)
-    stand_in = any_index(is_sound)
-    return Family(
-        jnp.where(is_sound, ancestors, ancestors[stand_in]),
-        where_rows(is_sound, children, children[stand_in]),
-        is_sound,
-        stand_in,
-    )
+    (carry, _), outputs = jax.lax.scan(one_chunk, (carry, run.last.particles), pieces, reverse=True)
+    return carry, forward.unchunk(outputs, len(run.health.log_likelihood))
 
 
 def _rotate(rows: jax.Array, shifts: jax.Array) -> jax.Array:
@@ -114,8 +83,14 @@ def _rotate(rows: jax.Array, shifts: jax.Array) -> jax.Array:
     def one(row: jax.Array, shift: jax.Array) -> jax.Array:
         return jax.lax.dynamic_slice_in_dim(jnp.concatenate([row, row]), shift, len(row))
 
-    # A single slice is a plain copy, where a batch of them is a gather.
-    return one(rows[0], shifts[0])[None] if len(shifts) == 1 else jax.vmap(one)(rows, shifts)
+    if len(shifts) > 1:
+        return jax.vmap(one)(rows, shifts)
+    # Two plain copies. XLA would fuse a concatenation into its users, and not vectorise them.
+    count = rows.shape[1]
+    buffer = jnp.zeros((1, 3 * count, *rows.shape[2:]), rows.dtype)
+    for start in (count, 2 * count):
+        buffer = jax.lax.dynamic_update_slice_in_dim(buffer, rows, start - shifts[0], axis=1)
+    return buffer[:, count : 2 * count]
 
 
 def rivals(rows: jax.Array, shifts: jax.Array) -> jax.Array:
@@ -124,29 +99,35 @@ def rivals(rows: jax.Array, shifts: jax.Array) -> jax.Array:
 
 
 def rival_shares(
-    sampler: Sampler, params: Any, record: Record, family: Family, shifts: jax.Array, now: Moment
+    sampler: Sampler,
+    params: Any,
+    record: Record,
+    children: jax.Array,
+    shifts: jax.Array,
+    now: Moment,
 ) -> jax.Array:
     """(K, N): the probability that each rival is the parent. The ancestor has the rest."""
     if len(shifts) == 0:
         return jnp.zeros((0, sampler.num_particles))
-    parents = record.particles[family.ancestors]
+    parents = record.particles[record.ancestors]
 
     def log_fit(candidates: jax.Array) -> jax.Array:
-        return sampler.log_transition(params, candidates, family.children, now)
+        return sampler.log_transition(params, candidates, children, now)
 
-    priors = jnp.where(record.resampled, 0, record.log_weights)
-    priors = jnp.where(family.is_sound, priors, -jnp.inf)
     log_odds = jax.vmap(log_fit)(rivals(parents, shifts)) - log_fit(parents)[None]
-    log_odds = log_odds.astype(jnp.float32) + rivals(priors, shifts) - priors[None]
+    log_odds = log_odds.astype(jnp.float32)
+    if sampler.resample_below < 1:
+        priors = jnp.where(record.resampled, 0, record.log_weights)
+        log_odds += rivals(priors, shifts) - priors[None]
     # Where the transition has no density, only the ancestor is known to be possible.
     odds = jnp.where(now.moves & jnp.isfinite(log_odds), jnp.exp(jnp.minimum(log_odds, 60)), 0)
     return (odds / (1 + odds.sum(axis=0, keepdims=True))).astype(float)
 
 
 def gather_weights(
-    kept: jax.Array, given: jax.Array, family: Family, shifts: jax.Array
+    kept: jax.Array, given: jax.Array, ancestors: jax.Array, shifts: jax.Array
 ) -> jax.Array:
     """Sums onto the particles at time t what children keep for ancestors and give to rivals."""
     if len(shifts):
         kept += _rotate(given, len(kept) - shifts).sum(axis=0)
-    return jnp.zeros_like(kept).at[family.ancestors].add(kept, mode="promise_in_bounds")
+    return jnp.zeros_like(kept).at[ancestors].add(kept, mode="promise_in_bounds")

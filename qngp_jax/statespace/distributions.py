@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy import stats
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 
 from qngp_jax._arrays import as_float
+from qngp_jax.statespace.logarithm import log
 
 
 def _broadcast(*values: Any) -> list[jax.Array]:
@@ -20,7 +21,7 @@ def _is_count(x: jax.Array) -> jax.Array:
 
 def _count_times_log(count: jax.Array, rate: jax.Array) -> jax.Array:
     """count · log(rate), with a finite slope where both are zero."""
-    return xlogy(count, jnp.where((count == 0) & (rate == 0), 1, rate))
+    return count * log(jnp.where((count == 0) & (rate == 0), 1, rate))
 
 
 class StudentT:
@@ -48,7 +49,7 @@ class Gamma:
     def log_prob(self, x: Any) -> jax.Array:
         inside = jnp.asarray(x) > 0
         x, shape = jnp.where(inside, x, 1), self.concentration
-        density = shape * jnp.log(self.rate) + (shape - 1) * jnp.log(x) - self.rate * x
+        density = shape * log(self.rate) + (shape - 1) * jnp.log(x) - self.rate * x
         return jnp.where(inside, density - gammaln(shape), -jnp.inf)
 
 

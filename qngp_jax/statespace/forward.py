@@ -77,7 +77,7 @@ def _step(
 ) -> tuple[Cloud, Health, Record]:
     count, x = sampler.num_particles, cloud.particles
     log_weights = cloud.log_weights + sampler.log_observation(params, x, now)
-    valid = log_weights < jnp.inf
+    valid = (log_weights < jnp.inf) & jnp.isfinite(x).reshape(count, -1).all(axis=1)
     log_weights = jnp.where(valid, log_weights, -jnp.inf).astype(cloud.log_weights.dtype)
     peak = jnp.max(log_weights)
     # After a collapse the likelihood is -inf, and equal weights keep the rest free of NaN.

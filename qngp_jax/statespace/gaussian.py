@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
+from qngp_jax.statespace.logarithm import log
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -73,7 +74,7 @@ class Normal(Gaussian):
         certain = self.scale == 0
         scale = jnp.where(certain, 1, self.scale)
         gap = jnp.asarray(x) - self.loc
-        density = -((gap / scale) ** 2) / 2 - jnp.log(scale) - LOG_ROOT_TWO_PI
+        density = -((gap / scale) ** 2) / 2 - log(scale) - LOG_ROOT_TWO_PI
         return jnp.where(certain, jnp.where(gap == 0, 0, -jnp.inf), density)
 
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, ratio
 from qngp_jax.statespace import backward
-from qngp_jax.statespace.backward import Family
 from qngp_jax.statespace.forward import Pass, Record
 from qngp_jax.statespace.particles import Moment, Sampler, where_rows
 
@@ -65,42 +64,41 @@ def _starts_by_density(sampler: Sampler) -> bool:
     )
 
 
-def _pathwise_term(
-    sampler: Sampler,
-    params: Any,
-    x: jax.Array,
-    weights: jax.Array,
-    pull: jax.Array,
-    record: Record,
-    family: Family,
-    now: Moment,
-) -> jax.Array:
-    """Follows the draw itself: `pull` is the gradient of what comes later, by next state."""
-    noise = jax.tree.map(
-        lambda rows: where_rows(family.is_sound, rows, rows[family.stand_in]),
-        sampler.expand_move(record.noise),
-    )
-    children, log_ratio = sampler.move(params, x[family.ancestors], noise, now)
-    term = jnp.sum(pull * children)
-    return term if log_ratio is None else term + jnp.sum(weights * log_ratio)
+class _Weighted(NamedTuple):
+    """Smoothing weights, with the index of one particle that has some."""
+
+    weights: jax.Array
+    stand_in: jax.Array
+
+    @classmethod
+    def of(cls, weights: jax.Array) -> "_Weighted":
+        # A plain maximum is much faster than argmax on a CPU.
+        indices = jnp.arange(len(weights), dtype=jnp.int32)
+        return cls(weights, jnp.max(jnp.where(weights > 0, indices, 0)))
+
+    def sound(self, rows: jax.Array) -> jax.Array:
+        """Replaces weightless rows, since zero times an overflow would spoil a gradient."""
+        return where_rows(self.weights > 0, rows, rows[self.stand_in])
 
 
 def _fisher_term(
     sampler: Sampler,
     params: Any,
     parents: jax.Array,
+    children: jax.Array,
     weights: jax.Array,
-    family: Family,
     now: Moment,
 ) -> jax.Array:
     """Fisher's identity: the smoothed log density of the transition."""
-    return jnp.sum(weights * sampler.log_transition(params, parents, family.children, now))
+    return jnp.sum(weights * sampler.log_transition(params, parents, children, now))
 
 
-def _living(record: Record) -> jax.Array:
-    """The particles, with a live one in place of any whose gradient could be NaN."""
-    alive = record.log_weights > -jnp.inf
-    return where_rows(alive, record.particles, record.particles[backward.any_index(alive)])
+def _with_observation(
+    sampler: Sampler, params: Any, x: jax.Array, weights: jax.Array, onward: jax.Array, now: Moment
+) -> jax.Array:
+    """A function whose gradient is one time step's share of the score."""
+    seen = jnp.sum(weights * sampler.log_observation(params, x, now))
+    return seen + jnp.where(now.moves, onward, 0)
 
 
 def _swept_score(
@@ -109,63 +107,92 @@ def _swept_score(
     pathwise = score == "pathwise"
     num_candidates = {"backward": BACKWARD_CANDIDATES, "marginal": sampler.num_particles}
 
-    def surrogate(
-        params: Any, x: jax.Array, weights: jax.Array, onward: jax.Array, now: Moment
-    ) -> jax.Array:
-        """Its gradient is this time step's share of the score."""
-        seen = jnp.sum(weights * sampler.log_observation(params, x, now))
-        return seen + jnp.where(now.moves, onward, 0)
-
-    def step(carry: Any, record: Record, family: Family, shifts: jax.Array, now: Moment) -> Any:
-        later, _, pull, total = carry
-        given = later[None] * backward.rival_shares(sampler, params, record, family, shifts, now)
-        kept = later - given.sum(axis=0)
-        weights = backward.gather_weights(kept, given, family, shifts)
+    def step(
+        carry: Any, record: Record, children: jax.Array, shifts: jax.Array, now: Moment
+    ) -> Any:
+        later, pull, total, _ = carry
+        shares = backward.rival_shares(sampler, params, record, children, shifts, now)
+        given = later.weights[None] * shares
+        kept = later.weights - given.sum(axis=0)
+        weights = backward.gather_weights(kept, given, record.ancestors, shifts)
         if discount < 1:
             weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
+        current = _Weighted.of(weights)
 
-        def term_of(params: Any, x: jax.Array) -> jax.Array:
-            if pathwise:
-                onward = _pathwise_term(sampler, params, x, later, pull, record, family, now)
-            else:
-                own = record.particles[family.ancestors]
-                onward = _fisher_term(sampler, params, own, kept, family, now)
+        def by_draws(params: Any, x: jax.Array) -> jax.Array:
+            """`pull` is the gradient, by the next state, of everything that comes later."""
+            noise = jax.tree.map(later.sound, sampler.expand_move(record.noise))
+            moved, log_ratio = sampler.move(params, x[later.sound(record.ancestors)], noise, now)
+            onward = jnp.sum(pull * moved)
+            if log_ratio is not None:
+                onward += jnp.sum(later.weights * log_ratio)
+            return _with_observation(sampler, params, x, weights, onward, now)
 
-                def rival_term(parents: jax.Array, share: jax.Array) -> jax.Array:
-                    parents = where_rows(share > 0, parents, own)
-                    return _fisher_term(sampler, params, parents, share, family, now)
+        def by_density(params: Any, x: jax.Array) -> jax.Array:
+            parents = record.particles[record.ancestors]
+            own, arrived = later.sound(parents), later.sound(children)
+            onward = _fisher_term(sampler, params, own, arrived, kept, now)
 
-                if len(shifts):
-                    onward += jax.vmap(rival_term)(backward.rivals(own, shifts), given).sum()
-            return surrogate(params, x, weights, onward, now)
+            def rival_term(rivals: jax.Array, share: jax.Array) -> jax.Array:
+                rivals = where_rows(share > 0, rivals, own)
+                return _fisher_term(sampler, params, rivals, arrived, share, now)
+
+            if len(shifts):
+                onward += jax.vmap(rival_term)(backward.rivals(parents, shifts), given).sum()
+            return _with_observation(sampler, params, x, weights, onward, now)
 
         if pathwise:
-            term, pull = jax.grad(term_of, (0, 1))(params, _living(record))
+            term, pull = jax.grad(by_draws, (0, 1))(params, current.sound(record.particles))
         else:
-            term = jax.grad(term_of)(params, _living(record))
-        return (weights, later, pull, jax.tree.map(jnp.add, total, term)), term if by_time else None
+            term = jax.grad(by_density)(params, current.sound(record.particles))
+        total = jax.tree.map(jnp.add, total, term)
+        return (
+            current,
+            pull,
+            total,
+            (later, record.ancestors, children),
+        ), term if by_time else None
 
-    last = jnp.exp(run.last.log_weights)
-    start = (last, last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params))
-    (weights, later, pull, total), terms, family = backward.sweep(
+    last = _Weighted.of(jnp.exp(run.last.log_weights))
+    family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
+    start = (last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params), family)
+    (first, pull, total, family), terms = backward.sweep(
         sampler, params, run, step, start, num_candidates.get(score, 1)
     )
+    if not pathwise and not _starts_by_density(sampler):
+        pull = _first_pull(sampler, params, run, first, *family)
+    initial = jax.grad(_initial_term, 1)(sampler, params, run, first, pull)
+    return Score(jax.tree.map(jnp.add, total, initial), terms)
 
-    def initial_term(params: Any) -> jax.Array:
-        if _starts_by_density(sampler):
-            density = sampler.model.initial(params).log_prob
-            first = run.starts.particles[0]
-            return jnp.sum(weights * jax.vmap(lambda x: jnp.sum(density(x)))(first))
-        x = sampler.start(params, run.initial_key)
-        if pathwise:
-            return jnp.sum(pull * x).astype(float)
-        now = jax.tree.map(lambda leaf: leaf[0, 0], run.chunks.moments)
-        fixed = jax.lax.stop_gradient(params)
-        onward = _fisher_term(sampler, fixed, x[family.ancestors], later, family, now)
-        x = where_rows(weights > 0, x, x[backward.any_index(weights > 0)])
-        return surrogate(fixed, x, weights, onward, now)
 
-    return Score(jax.tree.map(jnp.add, total, jax.grad(initial_term)(params)), terms)
+def _first_pull(
+    sampler: Sampler,
+    params: Any,
+    run: Pass,
+    first: _Weighted,
+    second: _Weighted,
+    ancestors: jax.Array,
+    children: jax.Array,
+) -> jax.Array:
+    """The gradient, by the first states, of the densities that they enter."""
+    now = jax.tree.map(lambda leaf: leaf[0, 0], run.chunks.moments)
+
+    def term(x: jax.Array) -> jax.Array:
+        pairs = x[second.sound(ancestors)], second.sound(children)
+        onward = _fisher_term(sampler, params, *pairs, second.weights, now)
+        return _with_observation(sampler, params, x, first.weights, onward, now)
+
+    return jax.grad(term)(first.sound(run.starts.particles[0]))
+
+
+def _initial_term(
+    sampler: Sampler, params: Any, run: Pass, first: _Weighted, pull: jax.Array
+) -> jax.Array:
+    if _starts_by_density(sampler):
+        density = sampler.model.initial(params).log_prob
+        terms = jax.vmap(lambda x: jnp.sum(density(x)))(first.sound(run.starts.particles[0]))
+        return jnp.sum(first.weights * terms)
+    return jnp.sum(pull * sampler.start(params, run.initial_key)).astype(float)
 
 
 def noise_share(sampler: Sampler, params: Any, run: Pass) -> jax.Array:

@@ -39,16 +39,18 @@ def _smooth(
     last_key, path_key = jax.random.split(run.spare_key)
 
     def step(
-        carry: Any, record: Record, family: backward.Family, shifts: jax.Array, now: Moment
+        carry: Any, record: Record, children: jax.Array, shifts: jax.Array, now: Moment
     ) -> Any:
         later, chosen = carry
-        shares = backward.rival_shares(sampler, params, record, family, shifts, now)
+        shares = backward.rival_shares(sampler, params, record, children, shifts, now)
         given = later[None] * shares
-        weights = backward.gather_weights(later - given.sum(axis=0), given, family, shifts)
+        weights = backward.gather_weights(
+            later - given.sum(axis=0), given, record.ancestors, shifts
+        )
         uniforms = jax.random.uniform(jax.random.fold_in(path_key, now.t), (1, num_paths))
         winner = jnp.sum(jnp.cumsum(shares[:, chosen], axis=0) <= uniforms, axis=0)
         slot = (chosen + jnp.append(shifts, 0)[winner]) % sampler.num_particles
-        chosen = family.ancestors[slot]
+        chosen = record.ancestors[slot]
         band = summarise(record.particles, weights, level)
         return (weights, chosen), (band, record.particles[chosen], 1 / jnp.sum(weights**2))
 

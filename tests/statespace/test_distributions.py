@@ -1,0 +1,57 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import qngp_jax as qn
+from qngp_jax.statespace.logarithm import log
+
+CASES = {
+    "normal": (lambda: qn.Normal(1, 2), stats.norm(1, 2)),
+    "student": (lambda: qn.StudentT(5, 1, 2), stats.t(5, 1, 2)),
+    "gamma": (lambda: qn.Gamma(3, 2), stats.gamma(3, scale=0.5)),
+    "poisson": (lambda: qn.Poisson(2.5), stats.poisson(2.5)),
+    "binomial": (lambda: qn.Binomial(4, 0.3), stats.binom(4, 0.3)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_density_and_draws_match_scipy(name):
+    build, exact = CASES[name]
+    points = np.array([-1, 0, 0.5, 1, 4, 7])
+    density = getattr(exact, "logpdf", None) or exact.logpmf
+    assert_allclose(jax.jit(jax.vmap(build().log_prob))(points), density(points), rtol=1e-10)
+    draws = np.asarray(
+        jax.jit(jax.vmap(build().sample))(jax.random.split(jax.random.key(0), 10_000))
+    )
+    assert_allclose((draws[:, None] <= points).mean(axis=0), exact.cdf(points), atol=0.02)
+
+
+def test_multivariate_normal_whole_partial_and_singular():
+    factor = np.random.default_rng(0).normal(size=(3, 3))
+    covariance, loc, x = factor @ factor.T, np.arange(3.0), np.array([0.5, 9, -1])
+    for normal in (
+        qn.MultivariateNormal(loc, covariance),
+        qn.MultivariateNormal(loc, factor=factor),
+    ):
+        assert_allclose(normal.log_prob(x), stats.multivariate_normal.logpdf(x, loc, covariance))
+        part = stats.multivariate_normal.logpdf(x[::2], loc[::2], covariance[::2, ::2])
+        assert_allclose(normal.log_prob(x, np.array([True, False, True])), part)
+    thin = factor[:, :2]
+    for normal in (qn.MultivariateNormal(loc, thin), qn.MultivariateNormal(loc, thin @ thin.T)):
+        draws = jax.vmap(normal.sample)(jax.random.split(jax.random.key(0), 40_000))
+        assert_allclose(np.cov(draws.T), thin @ thin.T, atol=0.02)
+
+
+def test_the_vectorised_logarithm():
+    x = np.append(
+        np.exp(np.random.default_rng(0).uniform(-700, 700, 10_000)), np.linspace(0.5, 2, 999)
+    )
+    assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+    assert_allclose(log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_an_indefinite_covariance_is_refused():
+    with pytest.raises(ValueError, match="covariance.*semi-definite"):
+        qn.MultivariateNormal(np.zeros(2), np.array([[1.0, 2], [2, 1]]))
