@@ -1,19 +1,29 @@
 """The course of a fit: climb, tune the filter, climb on, measure the curvature, and verify."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from qngp_jax.identify import noise
-from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, prepare_qngp, rough_basis
+from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, prepare_qngp
 from qngp_jax.identify.information import Information, observed_information
 from qngp_jax.identify.objective import Evaluations, Objective, join, usable
+from qngp_jax.identify.scoring import ScoringClimber, rough_basis
 from qngp_jax.statespace import health
 
 STEPS_BETWEEN_CHECKS = 150
+MOST_APPROACH_STEPS = 60
 MOST_SCORE_CHANGES = 3
+MOST_ANNEALS = 2
+WINDOW = 30
+
+
+def _is_settled(climber: Climber) -> bool:
+    return climber.is_settled
 
 
 @dataclasses.dataclass
@@ -36,21 +46,27 @@ class Ascent:
     information: Information | None = None
     converged: bool = False
     num_score_changes: int = 0
+    num_anneals: int = 0
 
     @property
     def basis(self) -> np.ndarray:
         """Directions one standard error long, or the best guess at them."""
         return self.climber.basis if self.information is None else self.information.resolved
 
+    @property
+    def is_bounded(self) -> np.ndarray:
+        return self.objective.problem.layout.is_bounded
+
     def begin_at(self, point: np.ndarray, basis: np.ndarray) -> Climber:
         if self.optimizer is None:
-            return QNGPClimber(point, basis)
+            return QNGPClimber(point, basis, self.is_bounded)
         return OptaxClimber(point, basis, self.optimizer, self.objective)
 
     def _fresh_climber(self, point: np.ndarray, evaluations: Evaluations) -> Climber:
+        if self.optimizer is None:
+            return ScoringClimber(point, self.is_bounded)
         outer_product = usable(evaluations).outer_products.mean(axis=0)
-        is_bounded = self.objective.problem.layout.is_bounded
-        return self.begin_at(point, rough_basis(outer_product, point, is_bounded))
+        return self.begin_at(point, rough_basis(outer_product, point, self.is_bounded))
 
     def _first_look(self, start: np.ndarray) -> Evaluations:
         objective = self.objective
@@ -75,7 +91,7 @@ class Ascent:
         vague = np.sqrt(num_steps / (np.diag(first.outer_products[0]) + 1e-300))
         size = np.abs(start)
         spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
-        spread = np.where(self.objective.problem.layout.is_bounded, 1, spread)
+        spread = np.where(self.is_bounded, 1, spread)
         climbers: list[Climber] = []
         for _ in range(10 * count):
             if len(climbers) == count:
@@ -96,10 +112,8 @@ class Ascent:
             if not active:
                 return
             result = self.objective([climber.point for climber in active])
-            for climber, value, gradient in zip(
-                active, result.values, result.gradients, strict=True
-            ):
-                climber.advance(value, gradient)
+            for row, climber in enumerate(active):
+                climber.advance(jax.tree.map(operator.itemgetter(row), result))
             best = int(np.argmax(np.nan_to_num(result.values, nan=-np.inf)))
             self.history.append((active[best].estimate, result.values[best]))
             self.replicates = self.information = None
@@ -108,11 +122,30 @@ class Ascent:
         first = self._first_look(start)
         self.climber, self.replicates = self._fresh_climber(start, first), first
         climbers = [self.climber, *self._other_starts(start, num_starts - 1, first)]
-        self._climb(climbers, lambda climber: climber.is_settled, max(1, self.max_iterations // 2))
+        self._climb(climbers, _is_settled, MOST_APPROACH_STEPS)
         if len(climbers) > 1:
             trials = (self.objective.replicate(climber.estimate, 4) for climber in climbers)
             self.start_values = [float(np.median(trial.values)) for trial in trials]
             self.climber = climbers[int(np.argmax(np.nan_to_num(self.start_values, nan=-np.inf)))]
+
+    def _approach(self) -> None:
+        self.climber = ScoringClimber(self.climber.estimate, self.is_bounded)
+        self._climb([self.climber], _is_settled, MOST_APPROACH_STEPS)
+
+    def _anneal(self) -> None:
+        """A filter that loses track has a biased score, which can hold a fit far from the top."""
+        climber = self.climber = ScoringClimber(self.climber.estimate, self.is_bounded)
+
+        def is_level(_: Climber) -> bool:
+            recent = climber.values[-2 * WINDOW :]
+            return len(recent) == 2 * WINDOW and np.median(recent[WINDOW:]) < np.median(recent[:WINDOW])
+
+        self.objective.temper(0.5)
+        try:
+            self._climb([climber], is_level, self.max_iterations // 4)
+        finally:
+            self.objective.temper(1)
+        self.num_anneals += 1
 
     def _replicate(self, count: int) -> Evaluations:
         """At least `count` evaluations at the estimate."""
@@ -125,8 +158,6 @@ class Ascent:
 
     def _retune(self) -> bool:
         """Changes the score or the particle count if the noise calls for it."""
-        if not (self.chooses_score or self.chooses_particles):
-            return False
         self.announce("measuring the noise")
         objective, point = self.objective, self.climber.estimate
         replicates = self._replicate(noise.NUM_REPLICATES)
@@ -144,10 +175,14 @@ class Ascent:
             and (too_slow or noise.is_biased(measured, self.tolerance))
         ):
             objective.switch(num_particles=larger)
+        elif self.optimizer is None and self.num_anneals < MOST_ANNEALS and noise.loses_track(replicates):
+            self._anneal()
         else:
             return False
+        if self.optimizer is None:
+            self._approach()
         self.replicates = self.information = None
-        self.climber = self.begin_at(point, self.climber.basis)
+        self.climber = self.begin_at(self.climber.estimate, self.climber.basis)
         return True
 
     def _verify(self) -> bool:
@@ -183,6 +218,7 @@ class Ascent:
         self.replicates = self.information = None
 
     def run(self, start: np.ndarray, num_starts: int) -> None:
+        self.objective.temper(1)
         self.climber = Climber()
         self.climber.estimate, self.climber.basis = start, np.eye(len(start))
         if len(start) == 0:
@@ -192,10 +228,11 @@ class Ascent:
         if self.optimizer is None:
             prepare_qngp(len(start), self.objective.given.held.dtype)
         self._choose_start(start, num_starts)
+        if self.optimizer is None:
+            self.climber = self.begin_at(self.climber.estimate, self.climber.basis)
         target = self.tolerance
         while True:
             if len(self.history) < self.max_iterations and self._retune():
-                self._climb([self.climber], lambda c: c.is_settled, STEPS_BETWEEN_CHECKS)
                 continue
             self._climb([self.climber], lambda c: c.shortfall <= target, STEPS_BETWEEN_CHECKS)
             is_spent = len(self.history) >= self.max_iterations

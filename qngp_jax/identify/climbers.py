@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from qngp_jax.identify.objective import Given, Objective, Problem, key_for
+from qngp_jax.identify.objective import Evaluations, Given, Objective, Problem, key_for
 from qngp_jax.optimize import stopping
 from qngp_jax.optimize.averaging import averaged_params, effective_count
 from qngp_jax.optimize.qngp import QNGPState, qngp
@@ -32,8 +32,19 @@ class Climber:
     shortfall: float = np.inf  # the estimated gap to the maximum, noise included
     is_settled: bool = False  # near enough to the top that the noise is worth measuring
 
-    def advance(self, value: float, gradient: np.ndarray) -> None:
+    def advance(self, evaluation: Evaluations) -> None:
+        """Takes the one evaluation at `point`."""
         raise NotImplementedError
+
+
+def is_a_fall(value: float, earlier: list[float]) -> bool:
+    """Judged by the worst recent value, since a filter's errors have a long lower tail."""
+    return bool(earlier) and value < min(earlier[-15:]) - 10
+
+
+def allowed_share(step: np.ndarray, is_bounded: np.ndarray) -> float:
+    """A variance should not change by more than a factor of e at once, whatever its units."""
+    return 1 / np.abs(step[is_bounded]).max(initial=1)
 
 
 def _qngp_step(
@@ -71,7 +82,8 @@ def prepare_qngp(size: int, dtype: Any) -> tuple[QNGPState, Future[Any]]:
 
 
 class QNGPClimber(Climber):
-    def __init__(self, start: np.ndarray, basis: np.ndarray) -> None:
+    def __init__(self, start: np.ndarray, basis: np.ndarray, is_bounded: np.ndarray) -> None:
+        self._is_bounded = is_bounded
         self.point = self.estimate = self._origin = start
         self.basis = self._whitening = basis
         self._position = np.zeros(len(start), jnp.result_type(float))
@@ -79,15 +91,10 @@ class QNGPClimber(Climber):
         self._shortfalls = [np.inf] * 5
         self._values: list[float] = []
 
-    def _is_a_fall(self, value: float) -> bool:
-        """Gradients can miss a leap over a ridge, but the value shows it."""
-        recent = self._values[-6:]
-        jitter = np.median(np.abs(np.diff(recent))) if len(recent) > 1 else np.inf
-        return bool(recent) and value < np.median(recent) - 10 - 5 * jitter
-
-    def advance(self, value: float, gradient: np.ndarray) -> None:
-        dtype = self._position.dtype
-        if self._is_a_fall(value) and self._state.guard.num_failures < 4:
+    def advance(self, evaluation: Evaluations) -> None:
+        value, gradient, dtype = evaluation.values, evaluation.gradients, self._position.dtype
+        # Gradients can miss a leap over a ridge, but the value shows it.
+        if is_a_fall(value, self._values) and self._state.guard.num_failures < 4:
             value = -np.inf
         elif np.isfinite(value):
             self._values.append(value)
@@ -95,7 +102,10 @@ class QNGPClimber(Climber):
             downhill = (-gradient @ self._whitening).astype(dtype)
         step = self._step.result()
         self._state, report = step(self._state, self._position, dtype.type(-value), downhill)
-        self._position, average, root, shortfall, age, count = map(np.asarray, report)
+        proposed, average, root, shortfall, age, count = map(np.asarray, report)
+        move = proposed - self._position
+        share = allowed_share(self._whitening @ move, self._is_bounded)
+        self._position = proposed if share == 1 else (self._position + share * move).astype(dtype)
         self.point = self._origin + self._whitening @ self._position
         self.estimate = self._origin + self._whitening @ average
         self.basis = self._whitening @ (root if root.ndim == 2 else np.diag(root))
@@ -138,7 +148,8 @@ class OptaxClimber(Climber):
         self._state = optimizer.init(jnp.asarray(start))
         self._history: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def advance(self, value: float, gradient: np.ndarray) -> None:
+    def advance(self, evaluation: Evaluations) -> None:
+        value, gradient = evaluation.values, evaluation.gradients
         if not np.isfinite([value, *gradient]).all():
             self.point = (
                 (self.point + self.estimate) / 2 if np.isfinite(self.point).all() else self.estimate
@@ -167,14 +178,3 @@ class OptaxClimber(Climber):
             )
             self.shortfall = (drift + noise) / 2
             self.is_settled = drift < max(noise, 0.04)
-
-
-def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    """Whitens by the outer product of the scores, with a ridge that no change of units alters."""
-    diagonal = np.diag(outer_product)
-    unseen = ~is_bounded & ~(diagonal > 0)
-    scale = (diagonal + is_bounded + unseen / np.maximum(np.abs(point), 1) ** 2) ** -0.5
-    correlation = outer_product * np.outer(scale, scale)
-    np.fill_diagonal(correlation, 1.01)
-    values, vectors = np.linalg.eigh(correlation)
-    return scale[:, None] * (vectors * values**-0.5) @ vectors.T

@@ -51,6 +51,13 @@ def is_biased(noise: Noise, tolerance: float) -> bool:
     return noise.squared_bias / 2 > 2 * tolerance or noise.value_deviation > 1.5
 
 
+def loses_track(replicates: Evaluations) -> bool:
+    """Whether the filter collapses, and its log-likelihood scatters widely for that reason."""
+    collapses = np.median(replicates.verdicts.least_effective_size, axis=0) < 2
+    with np.errstate(invalid="ignore"):
+        return bool(np.any(collapses & ~(replicates.log_likelihoods.std(axis=0) < 5)))
+
+
 def more_particles(objective: Objective) -> int | None:
     count = PARTICLE_GROWTH * objective.num_particles
     steps = np.prod(objective.given.panel.y.shape[:2])

@@ -113,6 +113,11 @@ class Objective:
             method=method._replace(sampler=sampler, score=score or self.score)
         )
 
+    def temper(self, power: float) -> None:
+        """Raises the observation density to a power. Below one, the filter keeps track better."""
+        powers = np.full(len(self.given.panel.y), power, self.given.held.dtype)
+        self.given = self.given._replace(panel=self.given.panel._replace(power=powers))
+
     def __call__(self, points: Any) -> Evaluations:
         points = np.asarray(points, jnp.result_type(float))
         mesh = self.problem.method.mesh

@@ -20,6 +20,7 @@ class Series(NamedTuple):
     y: Any  # NaN where missing
     inputs: Any
     length: Any
+    power: Any = None  # tempers the observation density
 
 
 class Prepared(NamedTuple):

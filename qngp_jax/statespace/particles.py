@@ -23,6 +23,7 @@ class Moment(NamedTuple):
     y_next: jax.Array
     next_is_complete: jax.Array
     moves: jax.Array  # whether the series goes on to t + 1
+    power: Any
 
 
 def moments(series: Series, num_rows: int) -> Moment:
@@ -44,6 +45,7 @@ def moments(series: Series, num_rows: int) -> Moment:
         jnp.roll(y, -1, axis=0),
         jnp.roll(complete, -1),
         steps < series.length - 1,
+        None if series.power is None else jnp.full(num_rows, series.power),
     )
 
 
@@ -153,4 +155,5 @@ class Sampler:
             unusable = jnp.where(now.observed.any(), -jnp.inf, 0)
             return jnp.where(now.observed.all(), jnp.sum(terms), unusable)
 
-        return jax.vmap(one)(particles)
+        densities = jax.vmap(one)(particles)
+        return densities if now.power is None else now.power * densities

@@ -1,0 +1,73 @@
+"""The approach from a distant start, by Newton steps on the outer product of the scores.
+
+That matrix (Berndt, Hall, Hall and Hausman, 1974) comes with every evaluation, so it follows a
+curvature that changes by orders of magnitude. It then becomes the prior mean of `qngp`.
+"""
+
+import numpy as np
+
+from qngp_jax.identify.climbers import Climber, allowed_share, is_a_fall
+from qngp_jax.identify.objective import Evaluations
+
+RIDGE = 1e-5
+MEMORY = 0.8
+MOST_STALLS = 3
+
+
+def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """Whitens by the outer product of the scores, with a ridge that no change of units alters."""
+    diagonal = np.diag(outer_product)
+    unseen = ~is_bounded & ~(diagonal > 0)
+    scale = (diagonal + is_bounded + unseen / np.maximum(np.abs(point), 1) ** 2) ** -0.5
+    correlation = outer_product * np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    return scale[:, None] * (vectors * (np.abs(values) + RIDGE) ** -0.5) @ vectors.T
+
+
+class ScoringClimber(Climber):
+    def __init__(self, start: np.ndarray, is_bounded: np.ndarray) -> None:
+        self.point = self.estimate = start
+        self.basis, self._is_bounded = np.eye(len(start)), is_bounded
+        self._outer_product = np.zeros((len(start), len(start)))
+        self._direction = np.zeros(len(start))
+        self._step_size, self._num_stalls, self._num_falls = 1.0, 0, 0
+        self.values: list[float] = []
+
+    def _blend(self, outer_product: np.ndarray) -> None:
+        """A moving average that forgets at once what has become much smaller."""
+        old, new = np.diag(self._outer_product), np.diag(outer_product)
+        kept = np.sqrt(np.minimum(1, 4 * new / np.where(old > 0, old, 1)))
+        memory = MEMORY if self.values else 0
+        self._outer_product *= memory * np.outer(kept, kept)
+        self._outer_product += (1 - memory) * outer_product
+
+    def advance(self, evaluation: Evaluations) -> None:
+        value, gradient = evaluation.values, evaluation.gradients
+        is_finite = np.isfinite(value + gradient.sum() + evaluation.outer_products.sum())
+        if not is_finite or (is_a_fall(value, self.values) and self._num_falls < 5):
+            self.point = self.estimate + (self.point - self.estimate) / 3
+            self._step_size, self._num_falls = self._step_size / 2, self._num_falls + 1
+            return
+        self._blend(evaluation.outer_products)
+        self.basis = rough_basis(self._outer_product, self.point, self._is_bounded)
+        whitened, before = gradient @ self.basis, np.linalg.solve(self.basis, self._direction)
+        if before.any() and whitened.any():
+            agreement = before @ whitened / np.linalg.norm(before) / np.linalg.norm(whitened)
+            self._adapt_step_size(agreement)
+            self._num_stalls += agreement < 0.3 and whitened @ whitened < 3 * len(whitened)
+        self._direction = self.basis @ whitened
+        share = allowed_share(self._step_size * self._direction, self._is_bounded)
+        self.estimate, self.point = self.point, self.point + share * self._step_size * self._direction
+        self._step_size, self._num_falls = max(share * self._step_size, min(1, self._step_size)), 0
+        self.values.append(value)
+        self.is_settled = self._num_stalls >= MOST_STALLS or whitened @ whitened < 0.01
+
+    def _adapt_step_size(self, agreement: float) -> None:
+        """Large residuals inflate the outer product, and then steps agree and must be longer."""
+        if agreement > 0.7:
+            self._step_size *= 1.5
+        elif agreement < -0.8:
+            self._step_size /= 2
+        elif agreement < 0.3:
+            self._step_size = max(self._step_size / 2, min(1, 1.5 * self._step_size))
