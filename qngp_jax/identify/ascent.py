@@ -12,14 +12,13 @@ from qngp_jax.identify import noise
 from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, prepare_qngp
 from qngp_jax.identify.information import Information, observed_information
 from qngp_jax.identify.objective import Evaluations, Objective, join, usable
-from qngp_jax.identify.scoring import ScoringClimber, rough_basis
+from qngp_jax.identify.scoring import RidgeClimber, ScoringClimber, rough_basis
 from qngp_jax.statespace import health
 
 STEPS_BETWEEN_CHECKS = 150
 MOST_APPROACH_STEPS = 60
 MOST_SCORE_CHANGES = 3
 MOST_ANNEALS = 2
-WINDOW = 30
 
 
 def _is_settled(climber: Climber) -> bool:
@@ -134,15 +133,11 @@ class Ascent:
 
     def _anneal(self) -> None:
         """A filter that loses track has a biased score, which can hold a fit far from the top."""
-        climber = self.climber = ScoringClimber(self.climber.estimate, self.is_bounded)
-
-        def is_level(_: Climber) -> bool:
-            recent = climber.values[-2 * WINDOW :]
-            return len(recent) == 2 * WINDOW and np.median(recent[WINDOW:]) < np.median(recent[:WINDOW])
-
-        self.objective.temper(0.5)
+        climber = self.climber = RidgeClimber(self.climber.estimate, self.is_bounded)
         try:
-            self._climb([climber], is_level, self.max_iterations // 4)
+            for power in np.linspace(0.5, 0.95, 10):
+                self.objective.temper(power)
+                self._climb([climber], lambda _: False, min(25, self.max_iterations // 40))
         finally:
             self.objective.temper(1)
         self.num_anneals += 1
@@ -175,7 +170,11 @@ class Ascent:
             and (too_slow or noise.is_biased(measured, self.tolerance))
         ):
             objective.switch(num_particles=larger)
-        elif self.optimizer is None and self.num_anneals < MOST_ANNEALS and noise.loses_track(replicates):
+        elif (
+            self.optimizer is None
+            and self.num_anneals < MOST_ANNEALS
+            and noise.loses_track(replicates)
+        ):
             self._anneal()
         else:
             return False

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qngp_jax.identify.objective import Evaluations, Objective, usable
+from qngp_jax.statespace.health import collapses
 from qngp_jax.statespace.scores import FAINT_NOISE
 
 NUM_REPLICATES = 12
@@ -53,9 +54,9 @@ def is_biased(noise: Noise, tolerance: float) -> bool:
 
 def loses_track(replicates: Evaluations) -> bool:
     """Whether the filter collapses, and its log-likelihood scatters widely for that reason."""
-    collapses = np.median(replicates.verdicts.least_effective_size, axis=0) < 2
+    collapsed = collapses(np.median(replicates.verdicts.least_effective_size, axis=0))
     with np.errstate(invalid="ignore"):
-        return bool(np.any(collapses & ~(replicates.log_likelihoods.std(axis=0) < 5)))
+        return bool(np.any(collapsed & ~(replicates.log_likelihoods.std(axis=0) < 5)))
 
 
 def more_particles(objective: Objective) -> int | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qngp_jax.identify.climbers import Climber, allowed_share, is_a_fall
 from qngp_jax.identify.objective import Evaluations
+from qngp_jax.statespace.health import collapses
 
 RIDGE = 1e-5
 MEMORY = 0.8
@@ -57,11 +58,19 @@ class ScoringClimber(Climber):
             self._adapt_step_size(agreement)
             self._num_stalls += agreement < 0.3 and whitened @ whitened < 3 * len(whitened)
         self._direction = self.basis @ whitened
-        share = allowed_share(self._step_size * self._direction, self._is_bounded)
-        self.estimate, self.point = self.point, self.point + share * self._step_size * self._direction
-        self._step_size, self._num_falls = max(share * self._step_size, min(1, self._step_size)), 0
+        self.estimate, self._num_falls = self.point, 0
         self.values.append(value)
+        self.point = self.point + self._step(evaluation)
         self.is_settled = self._num_stalls >= MOST_STALLS or whitened @ whitened < 0.01
+
+    def _step(self, evaluation: Evaluations) -> np.ndarray:
+        share = allowed_share(self._step_size * self._direction, self._is_bounded)
+        sizes = np.full(len(self.point), share * self._step_size)
+        self._step_size = max(sizes[0], min(1, self._step_size))
+        # A collapsed filter knows that it needs more noise, and little else.
+        if collapses(evaluation.verdicts.least_effective_size).any():
+            sizes = np.where(self._is_bounded, sizes, np.minimum(sizes, 0.7))
+        return sizes * self._direction
 
     def _adapt_step_size(self, agreement: float) -> None:
         """Large residuals inflate the outer product, and then steps agree and must be longer."""
@@ -71,3 +80,18 @@ class ScoringClimber(Climber):
             self._step_size /= 2
         elif agreement < 0.3:
             self._step_size = max(self._step_size / 2, min(1, 1.5 * self._step_size))
+
+
+class RidgeClimber(ScoringClimber):
+    """Travels along a ridge before the noise levels, which smooth it, have time to shrink.
+
+    The outer product overstates the curvature along a ridge, and momentum makes up for that.
+    """
+
+    def __init__(self, start: np.ndarray, is_bounded: np.ndarray) -> None:
+        super().__init__(start, is_bounded)
+        self._velocity = np.zeros(len(start))
+
+    def _step(self, evaluation: Evaluations) -> np.ndarray:
+        self._velocity = 0.9 * self._velocity + 0.4 * self._direction
+        return np.where(self._is_bounded, np.clip(0.2 * self._direction, -1, 1), self._velocity)

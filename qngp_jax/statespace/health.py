@@ -33,6 +33,11 @@ def verdict(health: Health) -> Verdict:
     )
 
 
+def collapses(least_effective_size: np.ndarray, num_particles: int = 20) -> np.ndarray:
+    """Whether one particle takes nearly all the weight at some step."""
+    return least_effective_size < min(2, num_particles / 10)
+
+
 def _place(times: np.ndarray, series: int) -> str:
     return f"index {times[series]}" + (f" of series {series}" if len(times) > 1 else "")
 
@@ -64,7 +69,7 @@ def concerns(verdicts: Verdict, num_particles: int) -> list[str]:
             "and they were dropped. Check for an overflow, or a root or log of a negative number."
         )
     typical = np.median(least, axis=0)
-    if typical.min() < min(2, num_particles / 10):
+    if collapses(typical, num_particles).any():
         series = int(typical.argmin())
         found.append(
             f"The filter collapses at {_place(weakest[least[:, series].argmin()], series)}: one "
