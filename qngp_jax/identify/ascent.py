@@ -43,6 +43,7 @@ class Ascent:
     start_values: list[float] = dataclasses.field(default_factory=list)
     replicates: Evaluations | None = None  # at the current estimate
     information: Information | None = None
+    best: tuple[float, np.ndarray, np.ndarray] | None = None  # a low value, its point and basis
     converged: bool = False
     num_score_changes: int = 0
     num_anneals: int = 0
@@ -151,11 +152,25 @@ class Ascent:
         self.replicates = join(parts)
         return self.replicates
 
+    def _has_lost_ground(self, replicates: Evaluations) -> bool:
+        """Goes back to the best estimate so far if this one is clearly worse."""
+        low, high = np.quantile(np.nan_to_num(replicates.values, nan=-1e300, neginf=-1e300), [0.1, 0.9])
+        if self.best is not None and high < self.best[0] - 10:
+            self.climber = self.begin_at(self.best[1], self.best[2])
+            self.best = self.replicates = self.information = None
+            self.num_anneals = MOST_ANNEALS
+            return True
+        if self.best is None or low > self.best[0]:
+            self.best = low, self.climber.estimate, self.climber.basis
+        return False
+
     def _retune(self) -> bool:
         """Changes the score or the particle count if the noise calls for it."""
         self.announce("measuring the noise")
         objective, point = self.objective, self.climber.estimate
         replicates = self._replicate(noise.NUM_REPLICATES)
+        if self._has_lost_ground(replicates):
+            return True
         measured = noise.measure(replicates, self.basis)
         score, larger = objective.score, noise.more_particles(objective)
         if self.chooses_score and self.num_score_changes < MOST_SCORE_CHANGES:
@@ -167,7 +182,7 @@ class Ascent:
         elif (
             self.chooses_particles
             and larger
-            and (too_slow or noise.is_biased(measured, self.tolerance))
+            and (too_slow or noise.is_biased(measured, self.tolerance) or noise.loses_track(replicates))
         ):
             objective.switch(num_particles=larger)
         elif (

@@ -48,8 +48,10 @@ def measure(replicates: Evaluations, basis: np.ndarray) -> Noise:
 
 
 def is_biased(noise: Noise, tolerance: float) -> bool:
-    """Once the log-likelihood varies by much more than one, the bias cannot be measured."""
-    return noise.squared_bias / 2 > 2 * tolerance or noise.value_deviation > 1.5
+    """Once the log-likelihood varies by much more than one, the bias can only be bounded."""
+    # The bound takes the score and the log-likelihood to have a correlation of a half.
+    bound = noise.variance * noise.value_deviation**2 / 4 if noise.value_deviation > 1.5 else 0
+    return max(noise.squared_bias, bound) / 2 > 2 * tolerance
 
 
 def loses_track(replicates: Evaluations) -> bool:
