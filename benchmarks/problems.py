@@ -180,6 +180,39 @@ def poisson_regression():
     return _with_optimum(*_minibatch(batch_loss, 2000, np.zeros(8), 32), np.zeros(8))
 
 
+def wood():
+    """Wood's function, whose usual start leads past a saddle."""
+
+    def loss(x):
+        a, b, c, d = x
+        bends = 100 * (b - a**2) ** 2 + (1 - a) ** 2 + 90 * (d - c**2) ** 2 + (1 - c) ** 2
+        return bends + 10 * (b + d - 2) ** 2 + 0.1 * (b - d) ** 2
+
+    return _additive(loss, [-3.0, -1, -3, -1], np.ones(4), 0.1)
+
+
+def robust_regression():
+    """Nearly linear far out, on the unscaled diabetes data."""
+    columns, targets = datasets.load_diabetes(return_X_y=True, scaled=False)
+    features = np.column_stack([np.ones(len(targets)), columns[:, :6]])
+
+    def batch_loss(w, rows):
+        gaps = jnp.asarray(features, w.dtype)[rows] @ w - jnp.asarray(targets, w.dtype)[rows]
+        return jnp.mean(jnp.sqrt(400 + gaps**2))
+
+    return _with_optimum(*_minibatch(batch_loss, len(targets), np.zeros(7), 32), np.zeros(7))
+
+
+def soft_maximum():
+    """A smoothed maximum of planes, with noise a thousand times larger in some coordinates."""
+    planes = np.random.default_rng(2).normal(size=(60, 15))
+
+    def loss(x):
+        return jax.nn.logsumexp(jnp.asarray(planes, x.dtype) @ x)
+
+    return _additive(loss, np.full(15, 10.0), np.zeros(15), np.geomspace(3e-4, 0.3, 16))
+
+
 STANDARD = {
     "quadratic10": lambda: quadratic(10),
     "quadratic30": lambda: quadratic(30),
@@ -195,3 +228,6 @@ OTHER_KINDS = {
     "well": well,
     "poisson_regression": poisson_regression,
 }
+# Written after the defaults were chosen.
+HELD_BACK = {"wood": wood, "robust_regression": robust_regression, "soft_maximum": soft_maximum}
+ALL = STANDARD | OTHER_KINDS | HELD_BACK

@@ -7,10 +7,9 @@ from qngp_jax._arrays import ratio, squared_norm
 from qngp_jax.optimize.frame import Frame
 from qngp_jax.optimize.trend import Moments, Sample, accumulate
 
-TARGET_REVERSAL = 0.3
-AGE = 100
-UNST = 1
-PUSH = 0.5
+TARGET_REVERSAL = 0.3  # the cosine of a gradient with the step before it, at a full step
+FEEDBACK_AGE = 100  # after which the level moves ever more gently
+RISE_WHEN_UNSTABLE = 0.5  # in logarithm
 RIDGE = 0.01
 
 
@@ -38,11 +37,11 @@ def _level(
     energy = (squared_norm(previous) + squared_norm(gradient)) / 2
     reversal = ratio(gradient @ step, jnp.sqrt(length) * jnp.sqrt(energy))
     step_size = jnp.sqrt(jnp.minimum(1, ratio(length, squared_norm(previous))))
-    feedback = (reversal - TARGET_REVERSAL * step_size) / (2 * jnp.sqrt(1 + age / AGE))
+    feedback = (reversal - TARGET_REVERSAL * step_size) / (2 * jnp.sqrt(1 + age / FEEDBACK_AGE))
     signal = ratio(length, length + 6 * sample.noise) ** 2 / (1 + age)
     # A slope far beyond the noise, against the last step, is the onset of instability.
-    unstable = gradient @ step > jnp.sqrt(length) * jnp.sqrt(UNST * sample.noise)
-    feedback = jnp.where(unstable, jnp.maximum(feedback, PUSH), feedback)
+    unstable = gradient @ step > jnp.sqrt(length) * jnp.sqrt(sample.noise)
+    feedback = jnp.where(unstable, jnp.maximum(feedback, RISE_WHEN_UNSTABLE), feedback)
     return jnp.exp(signal * secant + (1 - signal) * feedback)
 
 

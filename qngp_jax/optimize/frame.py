@@ -52,12 +52,12 @@ class Frame(NamedTuple):
         return cls(root, jnp.linalg.inv(root) if root.ndim == 2 else 1 / root)
 
     @classmethod
-    def from_curvature(cls, curvature: jax.Array, floor: jax.Array | float = 0.0) -> "Frame":
-        """Takes absolute eigenvalues, no smaller than `floor`."""
+    def from_curvature(cls, curvature: jax.Array, floor: jax.Array | float = 0.0, ceiling: jax.Array | None = None) -> "Frame":
+        """Takes absolute eigenvalues, clipped to the limits."""
         if curvature.ndim == 1:
-            return cls.from_root(jax.lax.rsqrt(jnp.maximum(jnp.abs(curvature), floor)))
+            return cls.from_root(jax.lax.rsqrt(jnp.clip(jnp.abs(curvature), floor, ceiling)))
         values, vectors = jnp.linalg.eigh(curvature)
-        roots = jnp.sqrt(jnp.maximum(jnp.abs(values), floor))
+        roots = jnp.sqrt(jnp.clip(jnp.abs(values), floor, ceiling))
         return cls(vectors / roots[None, :], vectors.T * roots[:, None])
 
     def steps(self, rows: jax.Array) -> jax.Array:

@@ -10,9 +10,10 @@ from qngp_jax.optimize.calibration import Calibration
 
 NUM_NODES = 6
 NUGGET = 1e-2
-GATE = 2
-DENSE = (2.0, 0.5)
-DIAGONAL = (10.0, 0.01)
+# The length scale in recent steps, and the least curvature as a share of the prior mean's.
+# A diagonal prior mean misses more, so the GP has more to say and says it for longer.
+UNDER_DENSE_MEAN = (2.0, 0.5)
+UNDER_DIAGONAL_MEAN = (10.0, 0.01)
 
 
 def local_hessian(state: Calibration, length_in_steps: float, observation: str) -> LowRankHessian:
@@ -32,7 +33,7 @@ def local_hessian(state: Calibration, length_in_steps: float, observation: str) 
     weights = ratio(recency, lengths + jnp.diag(noise))
     unexplained = squared_norm(changes - steps) - jnp.diag(noise) - 2 * level
     variance = ratio(jnp.maximum(weights @ unexplained, 0), weights @ lengths)
-    variance /= (1 + state.clock.age) ** GATE
+    variance /= (1 + state.clock.age) ** 2
     between, to_end = path_correlations(
         products, length_in_steps**2 * (recency @ lengths), rule_for(observation, NUM_NODES)
     )
@@ -61,7 +62,7 @@ def solve_safeguarded(hessian: LowRankHessian, gradient: jax.Array, floor: float
 
 def local_direction(state: Calibration, gradient: jax.Array, observation: str) -> jax.Array:
     """B g in the user's coordinates."""
-    length_in_steps, floor = DENSE if state.is_dense else DIAGONAL
+    length_in_steps, floor = UNDER_DENSE_MEAN if state.is_dense else UNDER_DIAGONAL_MEAN
     framed = state.frame.gradients(gradient)
     solved = solve_safeguarded(local_hessian(state, length_in_steps, observation), framed, floor)
     return state.frame.user_steps(jnp.where(all_finite(solved), solved, framed))

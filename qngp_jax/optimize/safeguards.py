@@ -12,7 +12,7 @@ from qngp_jax.optimize.frame import Frame
 TRUST_GROWTH = 3.0
 OVERSHOOT_DEVIATIONS = 2.0
 PAUSE_AFTER = 8.0
-FADE = 0.8
+REACH_KEPT = 0.8
 
 
 class Guard(NamedTuple):
@@ -80,7 +80,7 @@ def check_for_stall(guard: Guard, state: Calibration, went_down: jax.Array) -> G
 def after_success(guard: Guard, frame: Frame, gradient: jax.Array) -> Guard:
     # A step that ended on an upward slope is no reason to allow a longer one.
     earned = jnp.where(gradient @ guard.last_step > 0, 1 / TRUST_GROWTH, 1) * guard.last_step
-    candidates = jnp.stack([earned, FADE * guard.reach])
+    candidates = jnp.stack([earned, REACH_KEPT * guard.reach])
     reach = candidates[jnp.argmax(squared_norm(frame.steps(candidates)))]
     return guard._replace(reach=reach, damping=jnp.minimum(1, 2 * guard.damping))
 

@@ -10,8 +10,8 @@ from qngp_jax._arrays import ratio, squared_norm
 from qngp_jax.optimize.frame import Frame, identity_like, keep_positive, outer_like, sandwich, trace
 
 SURPRISE_THRESHOLD = 3.0
-UNRESOLVED_CAUTION = 1.0
 GREATEST_FALL = 4.0
+USUAL_RISE = 2.0
 
 
 class Centre(NamedTuple):
@@ -135,7 +135,9 @@ def learn_dense(
         moments.positions + (ridge / guess + rounding) * identity,
         moments.cross + ridge * identity,
         moments.gradients + (ridge * guess + rounding) * identity,
-        caution=jnp.minimum(1, UNRESOLVED_CAUTION * (size + 2) / moments.count),
+        caution=jnp.minimum(1, (size + 2) / moments.count),
     )
     floor = jnp.minimum(1, guess) / GREATEST_FALL
-    return moments, Frame.from_curvature(curvature, floor), retention
+    # Noise alone must not stiffen a direction by much, or no later step would explore it.
+    ceiling = USUAL_RISE * jnp.maximum(1, ratio(squared_norm(sample.gradient), sample.size))
+    return moments, Frame.from_curvature(curvature, floor, ceiling), retention
