@@ -13,9 +13,24 @@ import report
 import qngp_jax as qn
 
 GIVEN = qn.models.cascaded_tanks()
-START = {"k1": 0.05, "k2": 0.05, "k3": 0.05, "k4": 0.05, "k5": 0.0, "k6": 0.0, "sigma_w": 0.0, "sigma_e": 0.5}
+START = {
+    "k1": 0.05,
+    "k2": 0.05,
+    "k3": 0.05,
+    "k4": 0.05,
+    "k5": 0.0,
+    "k6": 0.0,
+    "sigma_w": 0.0,
+    "sigma_e": 0.5,
+}
 # At these values each extension is switched off.
-EXTENSIONS = {"spill_squared": 0.0, "spill_kept": 0.0, "pump_offset": 0.0, "sensor_offset": 0.0, "lower_height": 10.0}
+EXTENSIONS = {
+    "spill_squared": 0.0,
+    "spill_kept": 0.0,
+    "pump_offset": 0.0,
+    "sensor_offset": 0.0,
+    "lower_height": 10.0,
+}
 
 
 def extended_transition(p, x, t, u):
@@ -32,7 +47,9 @@ def extended_transition(p, x, t, u):
 EXTENDED = dataclasses.replace(
     GIVEN,
     transition=extended_transition,
-    observation=lambda p, x, t, u: qn.Normal(jnp.minimum(x[1] + p["sensor_offset"], 10), p["sigma_e"]),
+    observation=lambda p, x, t, u: qn.Normal(
+        jnp.minimum(x[1] + p["sensor_offset"], 10), p["sigma_e"]
+    ),
 )
 
 
@@ -48,16 +65,31 @@ def main():
     def fit(model, start, fixed):
         # Without process noise the likelihood scores the simulation, and one particle is exact.
         with warnings.catch_warnings(action="ignore"):
-            return qn.fit(model, start, data["y_est"], inputs=data["u_est"], key=jax.random.key(0), fixed=["sigma_w", *fixed], num_particles=1, stderr=False)
+            return qn.fit(
+                model,
+                start,
+                data["y_est"],
+                inputs=data["u_est"],
+                key=jax.random.key(0),
+                fixed=["sigma_w", *fixed],
+                num_particles=1,
+                stderr=False,
+            )
 
     def row(name, model, result):
-        errors = [simulated(model, result.params, data[f"u_{part}"]) - data[f"y_{part}"] for part in ("est", "val")]
+        errors = [
+            simulated(model, result.params, data[f"u_{part}"]) - data[f"y_{part}"]
+            for part in ("est", "val")
+        ]
         return [name, f"{result.bic:.0f}", *np.sqrt(np.mean(np.square(errors), axis=1))]
 
     given = best = fit(GIVEN, START | {"x0": np.full(2, data["y_est"][0])}, [])
     rows, unused = [row("as given", GIVEN, given)], set() if args.quick else set(EXTENSIONS)
     while unused:  # forward selection by BIC, on the estimation record alone
-        trials = {name: fit(EXTENDED, EXTENSIONS | best.params, unused - {name}) for name in sorted(unused)}
+        trials = {
+            name: fit(EXTENDED, EXTENSIONS | best.params, unused - {name})
+            for name in sorted(unused)
+        }
         name = min(trials, key=lambda name: trials[name].bic)
         if trials[name].bic >= best.bic:
             break
@@ -68,7 +100,12 @@ def main():
     drawing, axes = plt.subplots(figsize=(9, 3.2), layout="constrained")
     axes.plot(data["time_s"], data["y_val"], "k", label="measured")
     axes.plot(data["time_s"], simulated(GIVEN, given.params, data["u_val"]), lw=1, label="as given")
-    axes.plot(data["time_s"], simulated(EXTENDED, EXTENSIONS | best.params, data["u_val"]), lw=1, label="extended")
+    axes.plot(
+        data["time_s"],
+        simulated(EXTENDED, EXTENSIONS | best.params, data["u_val"]),
+        lw=1,
+        label="extended",
+    )
     axes.set(xlabel="time (s)", ylabel="lower level (V)", title="Validation record")
     axes.legend()
     report.figure("tanks", drawing, args)

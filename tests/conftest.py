@@ -1,6 +1,7 @@
 import os
 
 import jax
+import matplotlib
 import pytest
 
 # Compiling is most of the tests' time, and this halves it. Later XLAs may lack the option.
@@ -9,6 +10,7 @@ if jax.__version_info__ < (0, 11):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
 
+matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -21,6 +21,11 @@ MOST_SCORE_CHANGES = 3
 MOST_ANNEALS = 2
 
 
+def _typical(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The mean over the better half of the filters: the others may have lost track."""
+    return matrices[values >= np.median(values)].mean(axis=0)
+
+
 def _is_settled(climber: Climber) -> bool:
     return climber.is_settled
 
@@ -47,15 +52,27 @@ class Ascent:
     converged: bool = False
     num_score_changes: int = 0
     num_anneals: int = 0
+    num_needed: float = 1.0  # evaluations to average, by the measured noise
+    target: float = dataclasses.field(init=False)
 
     @property
     def basis(self) -> np.ndarray:
         """Directions one standard error long, or the best guess at them."""
-        return self.climber.basis if self.information is None else self.information.resolved
+        if self.information is not None:
+            return self.information.resolved
+        rows = None if self.replicates is None else usable(self.replicates)
+        if rows is None or not len(rows.values):
+            return self.climber.basis
+        guess = _typical(rows.informations + 0.02 * rows.outer_products, rows.values)
+        return rough_basis(guess, self.climber.estimate, self.is_bounded)
 
     @property
     def is_bounded(self) -> np.ndarray:
         return self.objective.problem.layout.is_bounded
+
+    @property
+    def _is_spent(self) -> bool:
+        return len(self.history) >= self.max_iterations
 
     def begin_at(self, point: np.ndarray, basis: np.ndarray) -> Climber:
         if self.optimizer is None:
@@ -116,7 +133,9 @@ class Ascent:
                 climber.advance(jax.tree.map(operator.itemgetter(row), result))
             best = int(np.argmax(np.nan_to_num(result.values, nan=-np.inf)))
             self.history.append((active[best].estimate, result.values[best]))
-            self.replicates = self.information = None
+            self.replicates = None
+            if self.information is not None and not self.information.holds_at(self.climber.estimate):
+                self.information = None
 
     def _choose_start(self, start: np.ndarray, num_starts: int) -> None:
         first = self._first_look(start)
@@ -131,6 +150,11 @@ class Ascent:
     def _approach(self) -> None:
         self.climber = ScoringClimber(self.climber.estimate, self.is_bounded)
         self._climb([self.climber], _is_settled, MOST_APPROACH_STEPS)
+
+    def _take_over(self) -> None:
+        """Starts the optimiser proper, from the estimate and the best guess at its curvature."""
+        self._replicate(noise.NUM_REPLICATES)
+        self.climber = self.begin_at(self.climber.estimate, self.basis)
 
     def _anneal(self) -> None:
         """A filter that loses track has a biased score, which can hold a fit far from the top."""
@@ -154,7 +178,9 @@ class Ascent:
 
     def _has_lost_ground(self, replicates: Evaluations) -> bool:
         """Goes back to the best estimate so far if this one is clearly worse."""
-        low, high = np.quantile(np.nan_to_num(replicates.values, nan=-1e300, neginf=-1e300), [0.1, 0.9])
+        low, high = np.quantile(
+            np.nan_to_num(replicates.values, nan=-1e300, neginf=-1e300), [0.1, 0.9]
+        )
         if self.best is not None and high < self.best[0] - 10:
             self.climber = self.begin_at(self.best[1], self.best[2])
             self.best = self.replicates = self.information = None
@@ -172,17 +198,22 @@ class Ascent:
         if self._has_lost_ground(replicates):
             return True
         measured = noise.measure(replicates, self.basis)
+        self.num_needed = measured.variance / (2 * self.tolerance)
         score, larger = objective.score, noise.more_particles(objective)
         if self.chooses_score and self.num_score_changes < MOST_SCORE_CHANGES:
             score = noise.better_score(objective, point, self.basis, replicates)
-        too_slow = measured.variance / (2 * self.tolerance) > self.max_iterations / 3
+        too_slow = self.num_needed > self.max_iterations / 3
         if score != objective.score:
             objective.switch(score=score)
             self.num_score_changes += 1
         elif (
             self.chooses_particles
             and larger
-            and (too_slow or noise.is_biased(measured, self.tolerance) or noise.loses_track(replicates))
+            and (
+                too_slow
+                or noise.is_biased(measured, self.tolerance)
+                or noise.loses_track(replicates)
+            )
         ):
             objective.switch(num_particles=larger)
         elif (
@@ -196,18 +227,18 @@ class Ascent:
         if self.optimizer is None:
             self._approach()
         self.replicates = self.information = None
-        self.climber = self.begin_at(self.climber.estimate, self.climber.basis)
+        self._take_over()
         return True
 
     def _verify(self) -> bool:
         """Whether fresh gradients at the estimate agree that it is the maximum."""
         replicates = self._replicate(noise.NUM_REPLICATES)
         measured = noise.measure(replicates, self.basis)
-        if self.wants_information and np.isfinite(measured.variance):
+        if self.wants_information and self.information is None and np.isfinite(measured.variance):
             self.announce("measuring the curvature")
             deviation = np.sqrt(measured.variance / len(measured.mean))
             self.information = observed_information(
-                self.objective, self.climber.estimate, self.climber.basis, deviation
+                self.objective, self.climber.estimate, self.basis, deviation
             )
         axes = self.basis
         if self.information is not None:
@@ -215,21 +246,22 @@ class Ascent:
                 return False
             axes = np.column_stack([axes, self.information.flat])
         measured = noise.measure(replicates, axes)
-        chance = (1 + 6 / np.sqrt(axes.shape[1])) * measured.variance / measured.count
-        expected = measured.variance / (2 * self.climber.num_averaged)
-        return bool(
-            np.sum(measured.mean**2) < 8 * self.tolerance + chance and expected < 4 * self.tolerance
-        )
+        chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.count
+        self.num_needed = measured.variance / (2 * self.tolerance)
+        return bool(np.sum(measured.mean**2) < 4 * self.tolerance + chance)
 
     def _restart(self) -> None:
-        point, information = self.climber.estimate, self.information
+        information = self.information
         if information is None:
-            self.climber = self.begin_at(point, self.climber.basis)
-        else:
-            self.climber = self.begin_at(
-                point + information.rising.sum(axis=1), np.column_stack(information[:3])
-            )
-        self.replicates = self.information = None
+            self._take_over()
+            return
+        point = self.climber.estimate + information.rising.sum(axis=1)
+        self.climber = self.begin_at(point, np.column_stack(information[:3]))
+        self.replicates = None
+
+    def _is_precise(self, climber: Climber) -> bool:
+        """By the optimiser's own reckoning, and by the noise that was last measured."""
+        return climber.shortfall <= self.target and climber.num_averaged >= self.num_needed
 
     def run(self, start: np.ndarray, num_starts: int) -> None:
         self.objective.temper(1)
@@ -242,25 +274,24 @@ class Ascent:
         if self.optimizer is None:
             prepare_qngp(len(start), self.objective.given.held.dtype)
         self._choose_start(start, num_starts)
-        if self.optimizer is None:
-            self.climber = self.begin_at(self.climber.estimate, self.climber.basis)
-        target = self.tolerance
+        self._take_over()
+        self.target = self.tolerance
         while True:
-            if len(self.history) < self.max_iterations and self._retune():
+            if not self._is_spent and self._retune():
                 continue
-            self._climb([self.climber], lambda c: c.shortfall <= target, STEPS_BETWEEN_CHECKS)
-            is_spent = len(self.history) >= self.max_iterations
-            if self.climber.shortfall > target and not is_spent:
+            self._climb([self.climber], self._is_precise, STEPS_BETWEEN_CHECKS)
+            if not self._is_precise(self.climber) and not self._is_spent:
                 continue
-            self.converged = self._verify()
-            if is_spent:
+            is_at_top = self._verify()
+            self.converged = is_at_top and self.climber.num_averaged >= self.num_needed / 2
+            if self._is_spent:
                 break
             if self._retune():
                 self.converged = False
             elif self.converged:
                 break
-            else:
-                target = max(target / 2, self.tolerance / 4)
+            elif not is_at_top:
+                self.target = max(self.target / 2, self.tolerance / 4)
                 self._restart()
         self.announce("estimating the likelihood")
         if noise.pooled_log_likelihood(self._replicate(2).log_likelihoods)[1] > 0.1:

@@ -16,7 +16,7 @@ from qngp_jax.optimize.qngp import QNGPState, qngp
 from qngp_jax.statespace.likelihood import compiled_log_likelihood
 
 # In whitened coordinates the first step is a fraction of Newton's, since the guess is rough.
-_OPTIMIZER = qngp(prior_mean=4.0, dense_up_to=500)
+_OPTIMIZER = qngp(prior_mean=2.0, dense_up_to=500)
 SETTLING_AGE = 12
 # A step takes no time beside a filter, and these options cut its compile time to a third.
 QUICK_COMPILE: Any = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}

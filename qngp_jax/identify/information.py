@@ -16,6 +16,8 @@ MOST_SWEEPS = 50
 MOST_EVALUATIONS = 600
 LONGEST_BOUNDED_AXIS = 2.0
 FLAT = 0.1
+RIDGE_PROBE = 1.5  # standard errors
+LEVEL = 0.2
 
 
 class Information(NamedTuple):
@@ -25,6 +27,12 @@ class Information(NamedTuple):
     flat: np.ndarray  # along which the likelihood barely changes
     rising: np.ndarray  # along which it curves upwards
     relative_error: float
+    point: np.ndarray  # where it was measured
+
+    def holds_at(self, point: np.ndarray) -> bool:
+        if self.flat.size or self.rising.size:
+            return False
+        return bool(np.linalg.norm(np.linalg.solve(self.resolved, point - self.point)) < 0.5)
 
 
 def _differences(objective: Objective, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -59,20 +67,28 @@ def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return scale[:, None] * directions * lengths
 
 
-def _bends_only_far_out(
-    objective: Objective, point: np.ndarray, axis: np.ndarray, radius: float
-) -> bool:
-    """A straight probe falls off a curved ridge, but at half the distance a quarter as fast."""
-    samples: list[float] = []
-    while len(samples) < MOST_SWEEPS:
-        changes = _differences(objective, point, np.tile(axis * radius / 2, (4, 1)))
-        samples += list(changes @ axis * 2 / radius)
-        mean, error = np.mean(samples), np.std(samples, ddof=1) / np.sqrt(len(samples))
-        if not mean < max(0.5, 0.25 + 2.5 * error):
+def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray) -> bool:
+    """Whether the likelihood is level along the first axis, once the others follow its bends.
+
+    A straight probe falls off a curved ridge, and mistakes that for curvature.
+    """
+    ends = point + RIDGE_PROBE * np.array([axes[:, 0], -axes[:, 0]])
+    across, samples = axes[:, 1:], []
+    for step in range(MOST_SWEEPS):
+        result = objective(ends)
+        if not np.isfinite(result.gradients).all() or not np.isfinite(result.values).all():
             return False
-        if mean < min(0.5, 1 - 5 * error):
-            return True
-    return False
+        pulls = result.gradients @ across
+        pulls /= np.maximum(1, np.linalg.norm(pulls, axis=1, keepdims=True))
+        ends += pulls @ across.T * min(0.7, 2 / (step + 1))
+        ahead, behind = result.gradients @ axes[:, 0]
+        samples.append((behind - ahead) / (2 * RIDGE_PROBE))
+        settled = samples[max(3, step // 3) :]
+        if len(settled) >= 4:
+            mean, error = np.mean(settled), np.std(settled, ddof=1) / np.sqrt(len(settled))
+            if abs(mean - LEVEL) > 3 * error and (mean > LEVEL or step > 10):
+                break
+    return bool(mean < LEVEL)
 
 
 def observed_information(
@@ -111,7 +127,7 @@ def observed_information(
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
         if is_scaled and (errors <= TARGET_ERROR * np.maximum(values, 0.7)).all():
             break
-    return None if found is None else _classify(objective, point, *found, radius)
+    return None if found is None else _classify(objective, point, *found)
 
 
 def _classify(
@@ -120,7 +136,6 @@ def _classify(
     axes: np.ndarray,
     values: np.ndarray,
     errors: np.ndarray,
-    radius: float,
 ) -> Information:
     is_resolved = values > np.maximum(FLAT, errors)
     is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
@@ -129,9 +144,7 @@ def _classify(
     if is_resolved.all():
         # In units of what each parameter could move alone, a ridge is the longest axis.
         resolved = _principal(resolved, 1 / np.linalg.norm(np.linalg.inv(resolved), axis=0))
-        while resolved.shape[1] > 1 and _bends_only_far_out(
-            objective, point, resolved[:, 0], radius
-        ):
+        while resolved.shape[1] > 1 and _is_a_ridge(objective, point, resolved):
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
     relative_error = np.mean((errors / values)[is_resolved]) if is_resolved.any() else np.inf
-    return Information(resolved, flat, axes[:, is_rising], float(relative_error))
+    return Information(resolved, flat, axes[:, is_rising], float(relative_error), point)

@@ -49,12 +49,22 @@ class Evaluations(NamedTuple):
     values: Any
     gradients: Any
     outer_products: Any  # of the score's terms by time: a rough guide to the curvature
+    informations: Any  # the same over stretches of time: a closer guide, near the maximum
     noise_shares: Any
     verdicts: Verdict
 
 
 def key_for(given: Given, index: jax.Array) -> jax.Array:
     return jax.random.fold_in(jax.random.wrap_key_data(given.key_data, impl="threefry2x32"), index)
+
+
+def _long_run_variance(terms: jax.Array) -> jax.Array:
+    """Neighbouring terms of a smoothed score partly cancel, so they are summed before squaring."""
+    _, num_series, length, size = terms.shape
+    width = max(1, min(math.isqrt(2 * length), num_series * length // (4 * size)))
+    padded = jnp.pad(terms, [(0, 0), (0, 0), (0, -length % width), (0, 0)])
+    sums = padded.reshape(len(terms), -1, width, size).sum(axis=2)
+    return jnp.einsum("rbf,rbg->rfg", sums, sums)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -78,6 +88,7 @@ def _evaluate(problem: Problem, given: Given, points: jax.Array, indices: jax.Ar
         result.log_likelihood.sum(axis=1) + prior,
         scores.sum(axis=1) + pull,
         jnp.einsum("rstf,rstg->rfg", terms, terms),
+        _long_run_variance(terms),
         jnp.min(jnp.asarray(result.noise_share), axis=1),
         result.verdict,
     )

@@ -52,7 +52,9 @@ class Frame(NamedTuple):
         return cls(root, jnp.linalg.inv(root) if root.ndim == 2 else 1 / root)
 
     @classmethod
-    def from_curvature(cls, curvature: jax.Array, floor: jax.Array | float = 0.0, ceiling: jax.Array | None = None) -> "Frame":
+    def from_curvature(
+        cls, curvature: jax.Array, floor: jax.Array | float = 0.0, ceiling: jax.Array | None = None
+    ) -> "Frame":
         """Takes absolute eigenvalues, clipped to the limits."""
         if curvature.ndim == 1:
             return cls.from_root(jax.lax.rsqrt(jnp.clip(jnp.abs(curvature), floor, ceiling)))
