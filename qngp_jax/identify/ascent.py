@@ -8,22 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from qngp_jax.identify import noise
-from qngp_jax.identify.climbers import Climber, OptaxClimber, QNGPClimber, prepare_qngp
+from qngp_jax.identify import noise, starts
+from qngp_jax.identify.climber import Climber, rough_basis
 from qngp_jax.identify.information import Information, observed_information
 from qngp_jax.identify.objective import Evaluations, Objective, join, usable
-from qngp_jax.identify.scoring import RidgeClimber, ScoringClimber, rough_basis
+from qngp_jax.identify.other_optimizers import OptaxClimber
+from qngp_jax.identify.quasi_newton import QNGPClimber, prepare_qngp
+from qngp_jax.identify.scoring import RidgeClimber, ScoringClimber
 from qngp_jax.statespace import health
 
 STEPS_BETWEEN_CHECKS = 150
 MOST_APPROACH_STEPS = 60
 MOST_SCORE_CHANGES = 3
 MOST_ANNEALS = 2
-
-
-def _typical(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The mean over the better half of the filters: the others may have lost track."""
-    return matrices[values >= np.median(values)].mean(axis=0)
 
 
 def _is_settled(climber: Climber) -> bool:
@@ -63,8 +60,7 @@ class Ascent:
         rows = None if self.replicates is None else usable(self.replicates)
         if rows is None or not len(rows.values):
             return self.climber.basis
-        guess = _typical(rows.informations + 0.02 * rows.outer_products, rows.values)
-        return rough_basis(guess, self.climber.estimate, self.is_bounded)
+        return noise.estimated_basis(rows, self.climber.estimate, self.is_bounded)
 
     @property
     def is_bounded(self) -> np.ndarray:
@@ -85,40 +81,6 @@ class Ascent:
         outer_product = usable(evaluations).outer_products.mean(axis=0)
         return self.begin_at(point, rough_basis(outer_product, point, self.is_bounded))
 
-    def _first_look(self, start: np.ndarray) -> Evaluations:
-        objective = self.objective
-        first = objective([start])
-        if self.chooses_score and first.noise_shares[0] < noise.SINGULAR_NOISE:
-            objective.switch(score="pathwise")
-            first = objective([start])
-        for _ in range(4):  # a filter can fail by chance
-            if len(usable(first).values):
-                return first
-            first = objective([start])
-        health.raise_if_impossible(first.verdicts)
-        raise ValueError(
-            "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
-            "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."
-        )
-
-    def _other_starts(self, start: np.ndarray, count: int, first: Evaluations) -> list[Climber]:
-        random = np.random.default_rng(np.asarray(self.objective.given.key_data))
-        num_steps = np.sum(self.objective.given.panel.length)
-        # What a single observation could tell gives a free parameter its scale.
-        vague = np.sqrt(num_steps / (np.diag(first.outer_products[0]) + 1e-300))
-        size = np.abs(start)
-        spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
-        spread = np.where(self.is_bounded, 1, spread)
-        climbers: list[Climber] = []
-        for _ in range(10 * count):
-            if len(climbers) == count:
-                break
-            point = start + spread * random.normal(size=len(start))
-            evaluation = self.objective([point])
-            if len(usable(evaluation).values):
-                climbers.append(self._fresh_climber(point, evaluation))
-        return climbers
-
     def _climb(
         self, climbers: list[Climber], is_done: Callable[[Climber], bool], limit: int
     ) -> None:
@@ -134,13 +96,16 @@ class Ascent:
             best = int(np.argmax(np.nan_to_num(result.values, nan=-np.inf)))
             self.history.append((active[best].estimate, result.values[best]))
             self.replicates = None
-            if self.information is not None and not self.information.holds_at(self.climber.estimate):
+            if self.information is not None and not self.information.holds_at(
+                self.climber.estimate
+            ):
                 self.information = None
 
     def _choose_start(self, start: np.ndarray, num_starts: int) -> None:
-        first = self._first_look(start)
+        first = starts.first_look(self.objective, start, self.chooses_score)
         self.climber, self.replicates = self._fresh_climber(start, first), first
-        climbers = [self.climber, *self._other_starts(start, num_starts - 1, first)]
+        others = starts.scatter(self.objective, start, first, num_starts - 1)
+        climbers = [self.climber, *(self._fresh_climber(*other) for other in others)]
         self._climb(climbers, _is_settled, MOST_APPROACH_STEPS)
         if len(climbers) > 1:
             trials = (self.objective.replicate(climber.estimate, 4) for climber in climbers)
@@ -212,14 +177,14 @@ class Ascent:
             and (
                 too_slow
                 or noise.is_biased(measured, self.tolerance)
-                or noise.loses_track(replicates)
+                or noise.loses_track(replicates, measured)
             )
         ):
             objective.switch(num_particles=larger)
         elif (
             self.optimizer is None
             and self.num_anneals < MOST_ANNEALS
-            and noise.loses_track(replicates)
+            and noise.loses_track(replicates, measured)
         ):
             self._anneal()
         else:
@@ -242,12 +207,11 @@ class Ascent:
             )
         axes = self.basis
         if self.information is not None:
-            if self.information.rising.size:
+            if self.information.rising.size or self.information.is_noisy:
                 return False
             axes = np.column_stack([axes, self.information.flat])
         measured = noise.measure(replicates, axes)
         chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.count
-        self.num_needed = measured.variance / (2 * self.tolerance)
         return bool(np.sum(measured.mean**2) < 4 * self.tolerance + chance)
 
     def _restart(self) -> None:
@@ -283,7 +247,10 @@ class Ascent:
             if not self._is_precise(self.climber) and not self._is_spent:
                 continue
             is_at_top = self._verify()
-            self.converged = is_at_top and self.climber.num_averaged >= self.num_needed / 2
+            variance = noise.measure(self._replicate(2), self.basis).variance
+            self.converged = (
+                is_at_top and variance / self.climber.num_averaged <= 4 * self.tolerance
+            )
             if self._is_spent:
                 break
             if self._retune():
@@ -293,6 +260,8 @@ class Ascent:
             elif not is_at_top:
                 self.target = max(self.target / 2, self.tolerance / 4)
                 self._restart()
+            else:
+                self._climb([self.climber], lambda _: False, 5)
         self.announce("estimating the likelihood")
         if noise.pooled_log_likelihood(self._replicate(2).log_likelihoods)[1] > 0.1:
             self._replicate(2 * noise.NUM_REPLICATES)

@@ -50,7 +50,9 @@ def diagnose(ascent: Ascent, start: np.ndarray, was_interrupted: bool) -> list[s
             "or raise `max_iterations` or `num_particles`."
         )
     information, replicates = ascent.information, ascent.replicates
-    if information is not None:
+    if information is not None and information.is_noisy:
+        found.append("The filter is too noisy to give standard errors. Raise `num_particles`.")
+    elif information is not None:
         found += _about_parameters(ascent, information, start)
         if information.relative_error > 0.3 and information.resolved.size:
             found.append(

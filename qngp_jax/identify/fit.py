@@ -35,7 +35,7 @@ def _errors(ascent: Ascent, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     if ascent.replicates is not None and len(usable(ascent.replicates).values) > 1:
         newton_steps = usable(ascent.replicates).gradients @ ascent.basis @ axes.T
         monte_carlo = newton_steps.std(axis=0, ddof=1) / math.sqrt(ascent.climber.num_averaged)
-    if information is None:
+    if information is None or information.is_noisy:
         return np.where(np.outer(unknown != 0, unknown != 0), np.nan, 0), monte_carlo
     covariance = axes @ axes.T
     vague = np.flatnonzero(diagnostics.undetermined(information, slopes))

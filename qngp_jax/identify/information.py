@@ -16,7 +16,6 @@ MOST_SWEEPS = 50
 MOST_EVALUATIONS = 600
 LONGEST_BOUNDED_AXIS = 2.0
 FLAT = 0.1
-RIDGE_PROBE = 1.5  # standard errors
 LEVEL = 0.2
 
 
@@ -27,10 +26,11 @@ class Information(NamedTuple):
     flat: np.ndarray  # along which the likelihood barely changes
     rising: np.ndarray  # along which it curves upwards
     relative_error: float
+    is_noisy: bool  # so much that flat directions cannot be told from others
     point: np.ndarray  # where it was measured
 
     def holds_at(self, point: np.ndarray) -> bool:
-        if self.flat.size or self.rising.size:
+        if self.flat.size or self.rising.size or self.is_noisy:
             return False
         return bool(np.linalg.norm(np.linalg.solve(self.resolved, point - self.point)) < 0.5)
 
@@ -67,12 +67,12 @@ def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return scale[:, None] * directions * lengths
 
 
-def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray) -> bool:
+def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray, radius: float) -> bool:
     """Whether the likelihood is level along the first axis, once the others follow its bends.
 
     A straight probe falls off a curved ridge, and mistakes that for curvature.
     """
-    ends = point + RIDGE_PROBE * np.array([axes[:, 0], -axes[:, 0]])
+    ends = point + radius * np.array([axes[:, 0], -axes[:, 0]])
     across, samples = axes[:, 1:], []
     for step in range(MOST_SWEEPS):
         result = objective(ends)
@@ -82,7 +82,7 @@ def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray) -> bo
         pulls /= np.maximum(1, np.linalg.norm(pulls, axis=1, keepdims=True))
         ends += pulls @ across.T * min(0.7, 2 / (step + 1))
         ahead, behind = result.gradients @ axes[:, 0]
-        samples.append((behind - ahead) / (2 * RIDGE_PROBE))
+        samples.append((behind - ahead) / (2 * radius))
         settled = samples[max(3, step // 3) :]
         if len(settled) >= 4:
             mean, error = np.mean(settled), np.std(settled, ddof=1) / np.sqrt(len(settled))
@@ -127,7 +127,7 @@ def observed_information(
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
         if is_scaled and (errors <= TARGET_ERROR * np.maximum(values, 0.7)).all():
             break
-    return None if found is None else _classify(objective, point, *found)
+    return None if found is None else _classify(objective, point, *found, radius)
 
 
 def _classify(
@@ -136,6 +136,7 @@ def _classify(
     axes: np.ndarray,
     values: np.ndarray,
     errors: np.ndarray,
+    radius: float,
 ) -> Information:
     is_resolved = values > np.maximum(FLAT, errors)
     is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
@@ -144,7 +145,8 @@ def _classify(
     if is_resolved.all():
         # In units of what each parameter could move alone, a ridge is the longest axis.
         resolved = _principal(resolved, 1 / np.linalg.norm(np.linalg.inv(resolved), axis=0))
-        while resolved.shape[1] > 1 and _is_a_ridge(objective, point, resolved):
+        while resolved.shape[1] > 1 and _is_a_ridge(objective, point, resolved, radius):
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
     relative_error = np.mean((errors / values)[is_resolved]) if is_resolved.any() else np.inf
-    return Information(resolved, flat, axes[:, is_rising], float(relative_error), point)
+    is_noisy = bool((errors > 0.35 * np.maximum(values, 1)).any())
+    return Information(resolved, flat, axes[:, is_rising], float(relative_error), is_noisy, point)

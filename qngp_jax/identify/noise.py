@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qngp_jax.identify.climber import rough_basis
 from qngp_jax.identify.objective import Evaluations, Objective, usable
 from qngp_jax.statespace.health import collapses
 from qngp_jax.statespace.scores import FAINT_NOISE
@@ -25,6 +26,14 @@ class Noise(NamedTuple):
     squared_bias: float
     value_deviation: float  # of the worst series
     count: int
+
+
+def estimated_basis(rows: Evaluations, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """Directions about one standard error long, from finite evaluations at one point."""
+    better = rows.values >= np.median(rows.values)  # the others may have lost track
+    basis = rough_basis(rows.informations[better].mean(axis=0), point, is_bounded)
+    # The filter's own noise is part of the score's variance, but no part of the information.
+    return basis / np.sqrt(1 - np.minimum((rows.gradients @ basis).var(axis=0), 0.9))
 
 
 def measure(replicates: Evaluations, basis: np.ndarray) -> Noise:
@@ -54,11 +63,10 @@ def is_biased(noise: Noise, tolerance: float) -> bool:
     return max(noise.squared_bias, bound) / 2 > 2 * tolerance
 
 
-def loses_track(replicates: Evaluations) -> bool:
-    """Whether the filter collapses, and its log-likelihood scatters widely for that reason."""
-    collapsed = collapses(np.median(replicates.verdicts.least_effective_size, axis=0))
-    with np.errstate(invalid="ignore"):
-        return bool(np.any(collapsed & ~(replicates.log_likelihoods.std(axis=0) < 5)))
+def loses_track(replicates: Evaluations, noise: Noise) -> bool:
+    """Whether the log-likelihood scatters widely, and the filter collapses or its score is wild."""
+    collapsed = collapses(np.median(replicates.verdicts.least_effective_size, axis=0)).any()
+    return noise.value_deviation > 2 and bool(collapsed or noise.variance > 2 * len(noise.mean))
 
 
 def more_particles(objective: Objective) -> int | None:

@@ -82,13 +82,14 @@ def _evaluate(problem: Problem, given: Given, points: jax.Array, indices: jax.Ar
     scores, terms = unconstrained(result.score.total, 2), unconstrained(result.score.by_time, 3)
     terms = jnp.concatenate([terms, (scores - terms.sum(axis=2))[:, :, None]], axis=2)
     prior, pull = jax.vmap(jax.value_and_grad(problem.prior_term), (0, None))(points, given.held)
+    outer_products = jnp.einsum("rstf,rstg->rfg", terms, terms)
     return Evaluations(
         result.log_likelihood,
         scores,
         result.log_likelihood.sum(axis=1) + prior,
         scores.sum(axis=1) + pull,
-        jnp.einsum("rstf,rstg->rfg", terms, terms),
-        _long_run_variance(terms),
+        outer_products,
+        _long_run_variance(terms) + 0.02 * outer_products,
         jnp.min(jnp.asarray(result.noise_share), axis=1),
         result.verdict,
     )

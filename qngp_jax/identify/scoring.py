@@ -6,24 +6,12 @@ curvature that changes by orders of magnitude. It then becomes the prior mean of
 
 import numpy as np
 
-from qngp_jax.identify.climbers import Climber, allowed_share, is_a_fall
+from qngp_jax.identify.climber import Climber, allowed_share, is_a_fall, rough_basis
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.statespace.health import collapses
 
-RIDGE = 1e-5
 MEMORY = 0.8
 MOST_STALLS = 3
-
-
-def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    """Whitens by the outer product of the scores, with a ridge that no change of units alters."""
-    diagonal = np.diag(outer_product)
-    unseen = ~is_bounded & ~(diagonal > 0)
-    scale = (diagonal + is_bounded + unseen / np.maximum(np.abs(point), 1) ** 2) ** -0.5
-    correlation = outer_product * np.outer(scale, scale)
-    np.fill_diagonal(correlation, 1)
-    values, vectors = np.linalg.eigh(correlation)
-    return scale[:, None] * (vectors * (np.abs(values) + RIDGE) ** -0.5) @ vectors.T
 
 
 class ScoringClimber(Climber):

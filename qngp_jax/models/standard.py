@@ -43,7 +43,7 @@ def linear_gaussian() -> StateSpaceModel:
 
 @functools.cache
 def nonlinear_benchmark() -> StateSpaceModel:
-    """x' = a x + b x / (1 + x²) + c cos(1.2 (t + 1)) + N(0, q) from x = 0, and y = d x² + N(0, r)."""
+    """x' = a x + b x / (1 + x²) + c cos(1.2 (t + 1)) + N(0, q) from 0, and y = d x² + N(0, r)."""
 
     def transition(p: Any, x: jax.Array, t: jax.Array, u: None) -> Normal:
         drift = p["a"] * x + p["b"] * x / (1 + x**2) + p["c"] * jnp.cos(1.2 * (t + 1))

@@ -11,7 +11,7 @@ from qngp_jax.optimize.frame import Frame, identity_like, keep_positive, outer_l
 
 SURPRISE_THRESHOLD = 3.0
 GREATEST_FALL = 4.0
-USUAL_RISE = 2.0
+USUAL_RISE = 1.25
 
 
 class Centre(NamedTuple):
@@ -139,5 +139,7 @@ def learn_dense(
     )
     floor = jnp.minimum(1, guess) / GREATEST_FALL
     # Noise alone must not stiffen a direction by much, or no later step would explore it.
-    ceiling = USUAL_RISE * jnp.maximum(1, ratio(squared_norm(sample.gradient), sample.size))
+    ceiling = USUAL_RISE * jnp.maximum(
+        1, ratio(squared_norm(sample.gradient), sample.size + 2 * sample.noise)
+    )
     return moments, Frame.from_curvature(curvature, floor, ceiling), retention

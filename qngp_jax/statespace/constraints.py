@@ -30,7 +30,7 @@ Constraint = Interval | PositiveDefinite
 
 
 def interval(low: float, high: float) -> Interval:
-    """Confines a parameter, or each of its elements, to low < value < high. Ends may be infinite."""
+    """Confines each element of a parameter to low < value < high. Ends may be infinite."""
     if not low < high:
         raise ValueError(f"qn.interval needs `low` below `high`, not {low} and {high}.")
     return Interval(float(low), float(high))

@@ -1,0 +1,43 @@
+"""An optimiser on its way uphill, fed one evaluation at a time."""
+
+import numpy as np
+
+from qngp_jax.identify.objective import Evaluations
+
+RIDGE = 1e-5
+
+
+class Climber:
+    """`basis` whitens: basis @ basis.T is the best guess at the inverse curvature."""
+
+    point: np.ndarray  # where to evaluate next
+    estimate: np.ndarray
+    basis: np.ndarray
+    num_averaged: float = 1.0
+    shortfall: float = np.inf  # the estimated gap to the maximum, noise included
+    is_settled: bool = False  # near enough to the top that the noise is worth measuring
+
+    def advance(self, evaluation: Evaluations) -> None:
+        """Takes the one evaluation at `point`."""
+        raise NotImplementedError
+
+
+def is_a_fall(value: float, earlier: list[float]) -> bool:
+    """Judged by the worst recent value, since a filter's errors have a long lower tail."""
+    return bool(earlier) and value < min(earlier[-15:]) - 10
+
+
+def allowed_share(step: np.ndarray, is_bounded: np.ndarray) -> float:
+    """A variance should not change by more than a factor of e at once, whatever its units."""
+    return 1 / np.abs(step[is_bounded]).max(initial=1)
+
+
+def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """Whitens by the outer product of the scores, with a ridge that no change of units alters."""
+    diagonal = np.diag(outer_product)
+    unseen = ~is_bounded & ~(diagonal > 0)
+    scale = (diagonal + is_bounded + unseen / np.maximum(np.abs(point), 1) ** 2) ** -0.5
+    correlation = outer_product * np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    return scale[:, None] * (vectors * (np.abs(values) + RIDGE) ** -0.5) @ vectors.T

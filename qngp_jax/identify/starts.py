@@ -1,0 +1,46 @@
+"""The first evaluation of a fit, and further starts around the user's."""
+
+import numpy as np
+
+from qngp_jax.identify.noise import SINGULAR_NOISE
+from qngp_jax.identify.objective import Evaluations, Objective, usable
+from qngp_jax.statespace import health
+
+
+def first_look(objective: Objective, start: np.ndarray, chooses_score: bool) -> Evaluations:
+    first = objective([start])
+    if chooses_score and first.noise_shares[0] < SINGULAR_NOISE:
+        objective.switch(score="pathwise")
+        first = objective([start])
+    for _ in range(4):  # a filter can fail by chance
+        if len(usable(first).values):
+            return first
+        first = objective([start])
+    health.raise_if_impossible(first.verdicts)
+    raise ValueError(
+        "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
+        "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."
+    )
+
+
+def scatter(
+    objective: Objective, start: np.ndarray, first: Evaluations, count: int
+) -> list[tuple[np.ndarray, Evaluations]]:
+    """Up to `count` points where the likelihood is finite, each with its evaluation."""
+    random = np.random.default_rng(np.asarray(objective.given.key_data))
+    # What a single observation could tell gives a free parameter its scale.
+    vague = np.sqrt(
+        np.sum(objective.given.panel.length) / (np.diag(first.outer_products[0]) + 1e-300)
+    )
+    size = np.abs(start)
+    spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
+    spread = np.where(objective.problem.layout.is_bounded, 1, spread)
+    found: list[tuple[np.ndarray, Evaluations]] = []
+    for _ in range(10 * count):
+        if len(found) == count:
+            break
+        point = start + spread * random.normal(size=len(start))
+        evaluation = objective([point])
+        if len(usable(evaluation).values):
+            found.append((point, evaluation))
+    return found
