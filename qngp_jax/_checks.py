@@ -64,7 +64,7 @@ def covariance(name: str, value: Any) -> None:
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` holds NaN or infinity. Give finite values.")
     if array.ndim < 2:
-        valid = (array >= 0).all()
+        valid = bool((array >= 0).all())
     else:
         # Compared as correlations, so that a small block cannot hide behind a large one.
         scale = np.sqrt(np.abs(np.diag(array)))

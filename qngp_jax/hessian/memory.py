@@ -12,7 +12,7 @@ class Memory(NamedTuple):
     iterates: jax.Array
     gradients: jax.Array
     excess_noise: jax.Array  # how far each gradient's variance is inflated as a likely outlier
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
 
     @classmethod
     def empty(cls, num_pairs: int, size: int, dtype: Any) -> "Memory":

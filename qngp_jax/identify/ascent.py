@@ -211,7 +211,7 @@ class Ascent:
                 return False
             axes = np.column_stack([axes, self.information.flat])
         measured = noise.measure(replicates, axes)
-        chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.count
+        chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.num_replicates
         return bool(np.sum(measured.mean**2) < 4 * self.tolerance + chance)
 
     def _restart(self) -> None:

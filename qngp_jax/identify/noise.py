@@ -25,7 +25,7 @@ class Noise(NamedTuple):
     variance: float  # of one score, summed over directions
     squared_bias: float
     value_deviation: float  # of the worst series
-    count: int
+    num_replicates: int
 
 
 def estimated_basis(rows: Evaluations, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ def better_score(
     finally:
         objective.switch(score=current)
     # They disagree where the model jumps with the state, which the pathwise score cannot see.
-    agrees = np.sum((noise.mean - rival.mean) ** 2) < 10 * noise.variance / noise.count
+    agrees = np.sum((noise.mean - rival.mean) ** 2) < 10 * noise.variance / noise.num_replicates
     return other if agrees and rival.variance < noise.variance / 2 else current
 
 

@@ -58,7 +58,7 @@ class Parameterisation:
     @property
     def is_bounded(self) -> np.ndarray:
         """For each free element. A step of one is a large change in these, whatever their units."""
-        return np.isfinite(self.bounds).any(axis=0)[list(self.free)]
+        return (np.isfinite(self.low) | np.isfinite(self.high))[list(self.free)]
 
     def to_free(self, values: np.ndarray) -> np.ndarray:
         values = values.copy()

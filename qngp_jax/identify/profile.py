@@ -52,15 +52,14 @@ def profile_likelihood(
         if isinstance(fixed, str | int)
         else list(by_name(fixed) if isinstance(fixed, Mapping) else fixed)
     )
+    options.setdefault("stderr", False)
     fits = []
     for value, fit_key in zip(
         values, jax.random.split(_checks.typed_key(key), len(values)), strict=True
     ):
         held[found[0]] = value
         start = layout.to_tree(held)
-        fits.append(
-            fit(model, start, y, key=fit_key, fixed=[*fixed, name], **{"stderr": False} | options)
-        )
+        fits.append(fit(model, start, y, key=fit_key, fixed=[*fixed, name], **options))
     return Profile(
         str(name),
         values,

@@ -98,6 +98,7 @@ def observe(
     *,
     is_repeat: jax.Array,
     accept: jax.Array,
+    trusted: jax.Array,
     merge_repeats: bool,
 ) -> Calibration:
     """Learns from a further point. One that is not accepted teaches curvature and no more."""
@@ -123,7 +124,7 @@ def observe(
     else:
         ends = frame.gradients(jnp.stack([memory.gradients[-1], gradient]))
         moments, turn, retention = learn_diagonal(
-            state.moments, sample, state.clock.age, frame, framed_step, ends[0], ends[1]
+            state.moments, sample, state.clock.age, frame, framed_step, ends[0], ends[1], trusted
         )
     learned = state._replace(
         frame=frame.then(turn),

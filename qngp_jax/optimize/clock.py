@@ -18,15 +18,24 @@ class Clock(NamedTuple):
     scatter: jax.Array  # its squared norm in the frame, were the gradients uncorrelated
 
 
-def step_size(clock: Clock) -> jax.Array:
+def step_size(age: jax.Array, size: int) -> jax.Array:
     """Slower than 1 / age, as averaging needs, and later where there is more to learn."""
-    return (1 + clock.age / (10 + min(clock.drift.size, 200))) ** -DECAY_POWER
+    return (1 + age / (10 + min(size, 200))) ** -DECAY_POWER
+
+
+def _drift_rate(clock: Clock) -> jax.Array:
+    return step_size(clock.age, clock.drift.size) / 6
+
+
+def mean_energy(clock: Clock) -> jax.Array:
+    """The squared norm of recent gradients in the frame, over a span that grows with age."""
+    return clock.scatter * (2 / _drift_rate(clock) - 1)
 
 
 def tick(
     clock: Clock, gradient: jax.Array, frame: Frame, noise: jax.Array, is_repeat: jax.Array
 ) -> Clock:
-    rate = step_size(clock) / 6
+    rate = _drift_rate(clock)
     energy = squared_norm(frame.gradients(gradient))
     # Once noise rules, an outlier is cut down to size, so that it cannot mask a drift for long.
     kept = jnp.where(clock.age > 5, jnp.minimum(1, ratio(noise * (25 + clock.age), energy)), 1)

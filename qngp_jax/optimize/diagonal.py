@@ -10,6 +10,7 @@ from qngp_jax.optimize.trend import Moments, Sample, accumulate
 TARGET_REVERSAL = 0.3  # the cosine of a gradient with the step before it, at a full step
 FEEDBACK_AGE = 100  # after which the level moves ever more gently
 RISE_WHEN_UNSTABLE = 0.5  # in logarithm
+SLIVER = 0.05
 RIDGE = 0.01
 
 
@@ -53,9 +54,17 @@ def learn_diagonal(
     step: jax.Array,
     previous: jax.Array,
     gradient: jax.Array,
+    trusted: jax.Array,
 ) -> tuple[Moments, Frame, jax.Array]:
-    """As `learn_dense`, also given the last step and the gradients at its ends, in the frame."""
+    """As `learn_dense`, also given the last step and the gradients at its ends, in the frame.
+
+    `trusted` is the share of that step which the trust region and the line search allowed.
+    """
     retention = 1 - 1 / jnp.minimum(20 + age / 2, 1000)
     moments = accumulate(moments, sample, retention)
-    curvature = _shape(moments, frame) * _level(step, previous, gradient, sample, age)
+    # A step cut to a sliver shows a level that is far too low.
+    least = jnp.where(trusted < SLIVER, jnp.minimum(ratio(SLIVER, trusted), 8), 0)
+    curvature = _shape(moments, frame) * jnp.maximum(
+        _level(step, previous, gradient, sample, age), least
+    )
     return moments, Frame.from_curvature(curvature), retention

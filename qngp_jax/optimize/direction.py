@@ -81,6 +81,7 @@ class HessianModel:
         resolution: float,
         is_repeat: jax.Array,
         accept: jax.Array,
+        trusted: jax.Array,
     ) -> tuple[jax.Array, Calibration]:
         """Learns from a finite gradient, and returns B g with the new state."""
         state = state.with_noise(self.gradient_noise)
@@ -93,6 +94,7 @@ class HessianModel:
                 gradient,
                 is_repeat=is_repeat,
                 accept=accept,
+                trusted=trusted,
                 merge_repeats=self.kernel is None,
             ),
         ).with_noise(self.gradient_noise)
@@ -178,6 +180,7 @@ def scale_by_gp_hessian(
             resolution=flat.resolution(params),
             is_repeat=jnp.all(x == state.calibration.memory.iterates[-1]),
             accept=jnp.array(True),
+            trusted=jnp.ones((), x.dtype),
         )
         finite = all_finite(x, gradient, direction)
         return flat.unflatten(jnp.where(finite, direction, 0), params), ScaleByGPHessianState(

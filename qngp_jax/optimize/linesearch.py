@@ -117,7 +117,7 @@ def backtracking_search(
 
 
 class StochasticLinesearchState(NamedTuple):
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array
     num_trials: jax.Array
     num_nonfinite: jax.Array

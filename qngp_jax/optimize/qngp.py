@@ -26,7 +26,7 @@ class ValueNoise(NamedTuple):
 
 
 class QNGPState(NamedTuple):
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array  # the last step, as a multiple of the quasi-Newton step
     num_trials: jax.Array  # calls of `value_fn`
     num_nonfinite: jax.Array  # gradients, values and trials that were set aside
@@ -102,6 +102,12 @@ def qngp(
             start_average(params),
         )
 
+    def full_step(count: jax.Array, calibration: Calibration) -> jax.Array:
+        age = calibration.clock.age
+        if decay_after is None:
+            return clock.step_size(age, calibration.clock.drift.size)
+        return linesearch.harmonic_step_size(count, decay_after, age.dtype)
+
     @full_precision
     def propose(
         state: QNGPState, x: jax.Array, gradient: jax.Array, value: jax.Array, resolution: float
@@ -110,8 +116,15 @@ def qngp(
         before, guard = state.calibration, state.guard
         repeat = guards.is_repeat(guard, before, x, resolution)
         uphill = guards.overshot(before, x, gradient) & ~repeat & safeguards
+        trusted = state.step_size / full_step(state.count, before)
         scaled, learned = model.advance(
-            before, x, gradient, resolution=resolution, is_repeat=repeat, accept=~uphill
+            before,
+            x,
+            gradient,
+            resolution=resolution,
+            is_repeat=repeat,
+            accept=~uphill,
+            trusted=trusted,
         )
         finite = all_finite(x, gradient, value, scaled)
         learned = select(finite, learned, before)
@@ -124,10 +137,7 @@ def qngp(
         guard = guard._replace(num_failures=failures, damping=cut * guard.damping)
 
         count = optax.safe_increment(state.count)
-        if decay_after is None:
-            step_size = clock.step_size(learned.clock)
-        else:
-            step_size = linesearch.harmonic_step_size(count, decay_after, x.dtype)
+        step_size = full_step(count, learned)
         may_move = kept
         fallback = jnp.where(retreat & jnp.isfinite(x), before.memory.iterates[-1] - x, 0)
         if safeguards:

@@ -25,9 +25,9 @@ class Guard(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, dtype: Any) -> "Guard":
-        vectors = (jnp.zeros(size, dtype) for _ in range(2))
         return cls(
-            *vectors,
+            jnp.zeros(size, dtype),
+            jnp.zeros(size, dtype),
             jnp.ones((), dtype),
             jnp.zeros((), jnp.int32),
             jnp.array(False),

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 
 from qngp_jax._arrays import full_precision, ratio, squared_norm
 from qngp_jax.optimize.averaging import effective_count
+from qngp_jax.optimize.calibration import Calibration
+from qngp_jax.optimize.clock import mean_energy
 from qngp_jax.optimize.frame import identity_like, trace
 from qngp_jax.optimize.qngp import QNGPState
 from qngp_jax.optimize.safeguards import is_within
@@ -12,12 +14,18 @@ from qngp_jax.optimize.safeguards import is_within
 MIN_AGE = 30
 
 
+def _noise(calibration: Calibration) -> jax.Array:
+    """The running estimate follows change quickly, so it can dip by chance and end a run early."""
+    steady = jnp.where(calibration.clock.age >= MIN_AGE, mean_energy(calibration.clock), 0)
+    return jnp.maximum(calibration.noise_level(), steady)
+
+
 @full_precision
 def excess_loss(state: QNGPState) -> jax.Array:
     """An estimate of how far the averaged iterate's objective lies above the minimum."""
     calibration = state.calibration
     remaining = squared_norm(calibration.frame.gradients(state.average.gradient))
-    return (remaining + calibration.noise_level() / effective_count(calibration.clock.age)) / 2
+    return (remaining + _noise(calibration) / effective_count(calibration.clock.age)) / 2
 
 
 @full_precision
@@ -32,7 +40,7 @@ def is_stationary(state: QNGPState) -> jax.Array:
     statistic = effective_count(calibration.clock.age) * (mean @ solved)
     threshold = 4 * (mean.size + 3 * (2 * mean.size) ** 0.5)
     is_old = calibration.clock.age >= MIN_AGE
-    return is_old & (statistic <= threshold * calibration.noise_level())
+    return is_old & (statistic <= threshold * _noise(calibration))
 
 
 @full_precision

@@ -28,7 +28,7 @@ class Moments(NamedTuple):
     positions: jax.Array  # Σ d dᵀ
     cross: jax.Array  # Σ d eᵀ
     gradients: jax.Array  # Σ e eᵀ
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     surprise: jax.Array  # recent squared residuals, as a multiple of what was expected
 
 

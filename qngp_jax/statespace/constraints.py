@@ -76,7 +76,7 @@ def by_name(tree: Any, prefix: str = "") -> dict[str, Any]:
         tree = tree._asdict()
     if not isinstance(tree, Mapping):
         return {} if tree is None else {prefix: tree}
-    named = {}
+    named: dict[str, Any] = {}
     for name, item in tree.items():
         named |= by_name(item, f"{prefix}.{name}" if prefix else str(name))
     return named
@@ -102,7 +102,7 @@ def check_params(params: Any, constraints: Any) -> None:
     if _checks.is_traced(params):
         return
     values = np.array([v for leaf in jax.tree.leaves(params) for v in _checks.numbers(leaf)])
-    for i in np.flatnonzero(~np.isfinite(values)):
+    for i in np.flatnonzero(~np.isfinite(values)).tolist():
         raise ValueError(f"Parameter {names.elements[i]!r} is {values[i]}. Give a finite value.")
     for name, constraint in named_constraints(constraints).items():
         if isinstance(constraint, PositiveDefinite):

@@ -1,5 +1,6 @@
 """Observations and inputs, from whatever form they come in to checked arrays."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -34,10 +35,10 @@ class Prepared(NamedTuple):
 def _to_array(name: str, value: Any, keep_integers: bool = False) -> Any:
     """A NumPy array with NaN in every gap, or a traced array."""
     if _checks.is_traced(value):
-        array = jnp.asarray(value)
-        return array if keep_integers else array.astype(jnp.result_type(array, 0.0))
+        traced = jnp.asarray(value)
+        return traced if keep_integers else traced.astype(jnp.result_type(traced, 0.0))
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object:
@@ -149,7 +150,7 @@ def _is_panel(y: Any, layout: Layout) -> bool:
     if len(shapes) > 1 or wanted is None:
         return len(shapes) > 1
     shape = shapes.pop()
-    return shape != wanted and (np.prod(shape) > 1 or len(shape) > max(1, len(wanted)))
+    return shape != wanted and (math.prod(shape) > 1 or len(shape) > max(1, len(wanted)))
 
 
 def _may_be_panel(y: Any, inputs: Any) -> bool:
@@ -193,7 +194,7 @@ def prepare(model: StateSpaceModel, params: Any, y: Any, inputs: Any) -> Prepare
 def _has_partial_gaps(series: list[Series], layout: Layout) -> bool:
     """Whether some, but not all, components of an observation are or may be missing."""
     if _checks.is_traced([item.y for item in series]):
-        return np.prod(series[0].y.shape[1:]) > 1
+        return series[0].y[0].size > 1
     for item in series:
         gaps = np.isnan(item.y).reshape(len(item.y), -1)
         partial = gaps.any(axis=1) & ~gaps.all(axis=1)

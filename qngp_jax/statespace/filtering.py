@@ -75,7 +75,7 @@ def _filter(
     band, residuals = forward.unchunk(run.watched, len(series.y))
     verdict = health.verdict(run.health)
     return FilterResult(
-        *band,
+        **band._asdict(),
         log_likelihood=jnp.sum(run.health.log_likelihood),
         effective_sample_size=run.health.effective_size,
         residuals=residuals,

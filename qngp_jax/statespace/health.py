@@ -1,7 +1,7 @@
 """Says when a filter's answer cannot be trusted."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def verdict(health: Health) -> Verdict:
     )
 
 
-def collapses(least_effective_size: np.ndarray, num_particles: int = 20) -> np.ndarray:
+def collapses(least_effective_size: Any, num_particles: int = 20) -> np.ndarray:
     """Whether one particle takes nearly all the weight at some step."""
     return least_effective_size < min(2, num_particles / 10)
 
@@ -45,7 +45,7 @@ def _place(times: np.ndarray, series: int) -> str:
 def raise_if_impossible(verdicts: Verdict) -> None:
     """`verdicts` has the axes (replicates, series)."""
     for impossible, nan in zip(*map(np.asarray, verdicts[:2]), strict=True):
-        for series in np.flatnonzero(impossible >= 0):
+        for series in np.flatnonzero(impossible >= 0).tolist():
             cause = (
                 "The model gives NaN there: check for a negative scale, a covariance that is not "
                 "positive semi-definite, or an overflow."

@@ -92,8 +92,6 @@ class Sampler:
         if part.noise_shape is None:
             return jax.random.split(key, num_steps)
         half = (self.num_particles + 1) // 2
-        # Philox makes normal numbers in less than half the time of JAX's default generator.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
         return jax.random.normal(key, (num_steps, half, *part.noise_shape), jnp.float32)
 
     def expand(self, part: Part, noise: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ def _sum_of_shifts(values: jax.Array) -> jax.Array:
         shifts = [shift for shift in (stride, 2 * stride, 3 * stride) if shift < count]
         # The barrier stops XLA from fusing the passes, which would repeat each many times.
         padded = jax.lax.optimization_barrier(jnp.pad(values, (shifts[-1], 0)))
-        values = sum(padded[shifts[-1] - shift :][:count] for shift in (0, *shifts))
+        values = sum((padded[shifts[-1] - shift :][:count] for shift in shifts), values)
         stride *= 4
     return values
 

@@ -65,7 +65,7 @@ def _smooth(
         (last, chosen.astype(jnp.int32)),
         NUM_CANDIDATES if has_density else 1,
     )[1]
-    result = SmoothResult(*band, paths=paths.swapaxes(0, 1), effective_sample_size=sizes)
+    result = SmoothResult(**band._asdict(), paths=paths.swapaxes(0, 1), effective_sample_size=sizes)
     return result, health.verdict(run.health)
 
 

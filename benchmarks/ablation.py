@@ -1,0 +1,92 @@
+"""What each part of `qngp` earns: the same runs with one part taken out."""
+
+import contextlib
+import importlib
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimiser
+import problems
+import report
+
+import qngp_jax as qn
+from qngp_jax.optimize.frame import Frame
+
+PROBLEMS = ["rosenbrock10", "logistic", "heavy_tails", "poisson_regression"]
+
+
+def prior_alone(state, gradient, _):
+    return state.frame.user_steps(state.frame.gradients(gradient))
+
+
+def constant_prior(moments, sample, age):
+    return moments, Frame.from_root(jnp.eye(len(sample.position))), 1.0
+
+
+def last_iterate(average, x, *_):
+    return average._replace(params=x)
+
+
+# Options of qngp, and replacements within qngp_jax.optimize.
+VARIANTS = {
+    "everything": ({}, {}),
+    "secant observations": ({"observation": "secant"}, {}),
+    "no GP": ({}, {"direction.local_direction": prior_alone}),
+    "no learned prior mean": ({}, {"calibration.learn_dense": constant_prior}),
+    "no faster forgetting": ({}, {"trend.SURPRISE_THRESHOLD": 1e30}),
+    "no Student-t weights": ({}, {"noise.DEGREES_OF_FREEDOM": 1e30}),
+    "no line search": ({}, {"qngp.MAX_TRIALS": 0}),
+    "no safeguards": ({"safeguards": False}, {}),
+    "no decay": ({}, {"clock.DECAY_POWER": 0.0}),
+    "no drift test": ({}, {"clock.DRIFT_THRESHOLD": 1e30}),
+    "no averaging": ({}, {"qngp.update_average": last_iterate}),
+}
+
+
+def noise_free_evaluations(optimizer):
+    """To a gradient norm of 1e-5 on rosenbrock10 without noise, from random starts."""
+
+    @jax.jit
+    def run(start_key, key):
+        start = 0.5 * jax.random.normal(start_key, (10,))
+        trace = qn.minimize(
+            lambda x, _: problems.rosenbrock_loss(x), start, key=key, optimizer=optimizer
+        ).trace
+        norms = jnp.linalg.norm(jax.vmap(jax.grad(problems.rosenbrock_loss))(trace.params), axis=1)
+        return jnp.where(norms < 1e-5, trace.num_evaluations, np.inf).min()
+
+    return optimiser.over_seeds(run)
+
+
+def row(variant):
+    options, replacements = VARIANTS[variant]
+    with contextlib.ExitStack() as stack:
+        for target, value in replacements.items():
+            module, name = target.split(".")
+            stack.enter_context(
+                mock.patch.object(
+                    importlib.import_module(f"qngp_jax.optimize.{module}"), name, value
+                )
+            )
+        optimizer = qn.qngp(**options)
+        runs = [optimiser.minimizer(problems.ALL[name](), optimizer) for name in PROBLEMS]
+        scores = [optimiser.over_seeds(run)[:, -1] for run in runs]
+        return [variant, *map(optimiser.cell, [*scores, noise_free_evaluations(optimizer)])]
+
+
+def main():
+    args = report.options(__doc__)
+    jax.config.update("jax_enable_x64", True)
+    jobs = [(variant,) for variant in VARIANTS][: 1 if args.quick else None]
+    report.table(
+        "ablation",
+        ["", *PROBLEMS, "Evaluations without noise"],
+        report.parallel(row, jobs, args),
+        args,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,221 @@
+"""`qngp` with its defaults against tuned first-order methods, L-BFGS and the paper's algorithm."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import problems
+import report
+from problems import BUDGET
+
+import qngp_jax as qn
+
+NUM_SEEDS = 20
+CHECKPOINTS = np.unique(np.geomspace(5, BUDGET, 30).astype(int))
+PROBLEMS = problems.ALL | {"mlp": problems.mlp}
+# Units of the parameters and of the objective, a shift of the objective, and the precision.
+UNITS = {
+    "as given": (1.0, 1.0, 0.0, "float64"),
+    "x × 1e-4": (1e-4, 1.0, 0.0, "float64"),
+    "x × 1e4": (1e4, 1.0, 0.0, "float64"),
+    "f × 1e-4": (1.0, 1e-4, 0.0, "float64"),
+    "f × 1e4": (1.0, 1e4, 0.0, "float64"),
+    "f + 1e6": (1.0, 1.0, 1e6, "float64"),
+    "float32": (1.0, 1.0, 0.0, "float32"),
+}
+
+
+def over_seeds(run, *args, count=NUM_SEEDS):
+    """`run(start_key, key, *args)` for each seed. A run that is not finite scores infinity."""
+    found = np.array([run(*jax.random.split(jax.random.key(seed)), *args) for seed in range(count)])
+    return np.where(np.isfinite(found), found, np.inf)
+
+
+def minimizer(problem, optimizer=None):
+    """Scores of `minimize` at the checkpoints, or at the end alone for a large problem."""
+
+    @functools.partial(jax.jit, static_argnums=5)
+    def run(start_key, key, x_unit=1.0, f_unit=1.0, shift=0.0, dtype="float64"):
+        def fun(z, key):
+            value, gradient = problem.sample(z / x_unit, key)
+            return f_unit * value + shift, f_unit / x_unit * gradient
+
+        start = (x_unit * problem.start(start_key)).astype(dtype)
+        result = qn.minimize(fun, start, key=key, has_gradient=True, optimizer=optimizer)
+        points, spent = result.params[None], result.trace.num_evaluations
+        if result.trace.params is not None:
+            rows = jnp.sum((spent[None] > 0) & (spent[None] <= CHECKPOINTS[:, None]), axis=1)
+            points = result.trace.params[jnp.maximum(rows - 1, 0)]
+        return jax.vmap(problem.score)(points.astype(float) / x_unit)
+
+    return run
+
+
+def stepper(problem, build, searches=False):
+    """Scores of the last iterate, of the later half's mean, and of a schedule-free average."""
+
+    @jax.jit
+    def run(start_key, key, setting):
+        optimizer, x = optax.with_extra_args_support(build(setting)), problem.start(start_key)
+
+        def step(carry):
+            x, state, spent, count, total, curve = carry
+            gradient_key, trial_key = jax.random.split(jax.random.fold_in(key, spent))
+            value, gradient = problem.sample(x, gradient_key)
+            extra = {"value": value, "grad": gradient, "value_fn": measured(problem, trial_key)}
+            updates, state = optimizer.update(gradient, state, x, **extra if searches else {})
+            x, late = x + updates, spent >= BUDGET // 2
+            spent = jnp.asarray(searches(state, spent) if searches else spent + 1, int)
+            if x.size <= 100:
+                curve = jnp.where((spent <= CHECKPOINTS)[:, None], x[None], curve)
+            return x, state, spent, count + late, total + jnp.where(late, x, 0), curve
+
+        start = (x, optimizer.init(x), 0, 0, 0 * x, jnp.tile(x, (len(CHECKPOINTS), 1)))
+        x, state, _, count, total, curve = jax.lax.while_loop(lambda c: c[2] < BUDGET, step, start)
+        if isinstance(state, optax.contrib.ScheduleFreeState):
+            x = optax.contrib.schedule_free_eval_params(state, x)
+        return jax.vmap(problem.score)(
+            jnp.vstack([curve[: -1 if x.size <= 100 else 0], x, total / count])
+        )
+
+    return run
+
+
+def measured(problem, key):
+    """The noisy value, with the noisy gradient as its derivative. Each point has its own noise."""
+
+    def sample(x):
+        bits = jax.lax.bitcast_convert_type(x.sum(), jnp.uint32)
+        return problem.sample(x, jax.random.fold_in(key, bits[0] ^ bits[1]))
+
+    def value_fn(x):
+        value, gradient = sample(jax.lax.stop_gradient(x))
+        return value + gradient @ (x - jax.lax.stop_gradient(x))
+
+    return value_fn
+
+
+def tuned(run, settings, num_seeds, interior=True):
+    """The curves of the setting whose median is best, with the better of the last and the mean."""
+    trials = np.array([over_seeds(run, setting, count=min(5, num_seeds)) for setting in settings])
+    medians = np.median(trials[:, :, -2:], axis=1)
+    best, ending = np.unravel_index(np.argmin(medians), medians.shape)
+    assert not interior or 0 < best < len(settings) - 1, f"widen the grid: {settings[best]}"
+    return np.delete(over_seeds(run, settings[best], count=num_seeds), -1 - ending, axis=1)
+
+
+def cosine(rate):
+    return lambda count: rate * optax.cosine_decay_schedule(1.0, BUDGET)(count)
+
+
+def paper(problem):
+    """Algorithm 2 with the true noise; a setting is the prior mean, V and ε as a share of μ."""
+    keys = jax.random.split(jax.random.key(0), 1000)
+    noise = np.cov(jax.vmap(problem.sample, (None, 0))(problem.start(keys[0]), keys)[1].T)
+
+    def build(setting):
+        mean, v, share = setting
+        return qn.qngp(
+            prior_mean=mean,
+            kernel=qn.SquaredExponential(100 * mean**2, v),
+            gradient_noise=noise,
+            min_curvature=share * mean,
+            memory=5,
+            decay_after=50,
+            search_until=100,
+            safeguards=False,
+        )
+
+    return stepper(problem, build, lambda state, _: state.count + state.num_trials)
+
+
+def compare(name):
+    problem = PROBLEMS[name]()
+    num_seeds, rates = NUM_SEEDS, 10 ** np.arange(-7, 2.6, 0.5)
+    if name == "mlp":
+        num_seeds, rates = 3, 10 ** np.arange(-2.5, 1.1, 0.5)
+    run = minimizer(problem)
+    found = {"qngp": over_seeds(run, count=num_seeds)}
+    builders = {
+        "Adam": lambda rate: optax.adam(cosine(rate)),
+        "SGD": lambda rate: optax.sgd(cosine(rate)),
+        "schedule-free": lambda rate: optax.contrib.schedule_free_adamw(rate, warmup_steps=50),
+    }
+    for method, build in builders.items():
+        found[method] = tuned(stepper(problem, build), rates, num_seeds)
+    lbfgs = stepper(
+        problem,
+        lambda _: optax.lbfgs(),
+        lambda state, spent: spent + 1 + state[2].info.num_linesearch_steps,
+    )
+    found["L-BFGS"] = tuned(lbfgs, [0.0], num_seeds, interior=False)
+    if name == "mlp":
+        print(
+            "Adam at 1e-3:", over_seeds(stepper(problem, optax.adam), 1e-3, count=num_seeds)[:, 0]
+        )
+    if name not in problems.STANDARD:
+        return found, None
+    return found, [over_seeds(run, *units)[:, -1] for units in UNITS.values()]
+
+
+def by_the_paper(name):
+    settings = list(itertools.product([1.0, 1e2, 1e4], [1e-2, 1.0], [1e-2, 1.0]))
+    return tuned(
+        paper(PROBLEMS[name]()), settings, 1 if name == "quadratic30" else 5, interior=False
+    )
+
+
+def cell(scores):
+    return f"{report.cell(np.median(scores))} / {report.cell(np.max(scores))}"
+
+
+def draw(results):
+    drawing, panels = plt.subplots(2, 3, figsize=(11, 6), layout="constrained", sharex=True)
+    for axes, name in zip(panels.flat, problems.STANDARD, strict=False):
+        for method, curves in results[name].items():
+            axes.loglog(
+                CHECKPOINTS,
+                np.median(curves, axis=0),
+                label=method,
+                lw=2.5 if method == "qngp" else 1,
+            )
+        axes.loglog(CHECKPOINTS, BUDGET / CHECKPOINTS, "k:", label="noise limit")
+        axes.set(title=name, ylim=(0.2, 100 * np.median(results[name]["qngp"][:, 0])))
+    panels[1, 2].axis("off")
+    panels[1, 2].legend(*panels[0, 0].get_legend_handles_labels(), loc="center")
+    drawing.supxlabel("evaluations")
+    drawing.supylabel("median excess loss ÷ noise limit")
+    return drawing
+
+
+def main():
+    args = report.options(__doc__)
+    jax.config.update("jax_enable_x64", True)
+    names = ["rosenbrock2"] if args.quick else list(PROBLEMS)[::-1]
+    standard = [name for name in problems.STANDARD if name in names]
+    runs = dict(
+        zip(names, report.parallel(compare, [(name,) for name in names], args), strict=True)
+    )
+    results = {name: runs[name][0] for name in PROBLEMS if name in names}
+    rows = [[name, *map(cell, runs[name][1])] for name in standard]
+    report.table("units", ["Problem", *UNITS], rows, args)
+    for name, curves in zip(
+        standard, report.parallel(by_the_paper, [(name,) for name in standard], args), strict=True
+    ):
+        results[name]["paper"] = curves
+    methods = list(results["rosenbrock2"])
+    rows = [
+        [name, *(cell(found[m][:, -1]) if m in found else "–" for m in methods)]
+        for name, found in results.items()
+    ]
+    report.table("optimiser", ["Problem", *methods], rows, args)
+    if not args.quick:
+        report.figure("optimiser", draw(results), args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+import ast
+import pathlib
+
+import pytest
+
+import qngp_jax as qn
+from qngp_jax import plot
+
+PUBLIC = {
+    qn: "Binomial Gamma Matern52 MultivariateNormal Normal Poisson SquaredExponential "
+    "StateSpaceModel StudentT averaged_params fit forecast hessian_posterior interval "
+    "kalman_filter log_likelihood minimize models particle_filter positive positive_definite "
+    "profile_likelihood qngp scale_by_gp_hessian scale_by_stochastic_linesearch simulate smooth",
+    qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian "
+    "nonlinear_benchmark stochastic_volatility",
+    plot: "effective_sample_size forecast loss parameters profile residuals states",
+}
+MAY_IMPORT = {
+    "hessian": set(),
+    "optimize": {"hessian"},
+    "statespace": set(),
+    "models": {"statespace"},
+    "identify": {"optimize", "statespace"},
+    "plot": {"statespace"},
+}
+PACKAGE = pathlib.Path(qn.__file__).parent
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_public_names_are_kept_and_documented(module):
+    assert sorted(module.__all__) == PUBLIC[module].split()
+    reference = (pathlib.Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+    assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_run_one_way(layer):
+    imported = {
+        node.module.split(".")[1]
+        for path in (PACKAGE / layer).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("qngp_jax.")
+    }
+    assert imported - {"_arrays", "_checks", layer} == MAY_IMPORT[layer]
