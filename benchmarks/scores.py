@@ -41,7 +41,8 @@ def column(num_steps, repeats):
         seconds = np.median(
             [report.seconds(lambda s=score, k=key: s(PARAMS, k)) for key in keys[:3]]
         )
-        yield f"{bias:.2f} ({spread / repeats**0.5:.2f}) / {spread:.2f} / {report.cell(1e3 * seconds)}"
+        chance = spread / repeats**0.5
+        yield f"{bias:.2f} ({chance:.2f}) / {spread:.2f} / {report.cell(1e3 * seconds)}"
 
 
 def main():

@@ -28,9 +28,9 @@ EXPERIMENTS = [*sorted(path.stem for path in ROOT.glob("benchmarks/paper_*.py"))
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
     environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute(
-        env=environment
-    )
+    nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute(env=environment)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 

@@ -41,4 +41,4 @@ def test_imports_run_one_way(layer):
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("qngp_jax.")
     }
-    assert imported - {"_arrays", "_checks", layer} == MAY_IMPORT[layer]
+    assert imported - {"_arrays", "_checks", "_linalg", layer} == MAY_IMPORT[layer]

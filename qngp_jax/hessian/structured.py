@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qngp_jax import _linalg
 from qngp_jax._arrays import ratio
 from qngp_jax.hessian.quadrature import Rule
 
@@ -65,10 +66,10 @@ def structured_mean(
     scale = ratio(1, jnp.sqrt(jnp.diag(shared)))
     scales = jnp.outer(scale, scale)
     residuals, steps = scale[:, None] * (changes - steps), scale[:, None] * steps
-    inverse = jnp.linalg.inv(jnp.fill_diagonal(shared * scales, 1, inplace=False))
+    inverse = _linalg.inv(jnp.fill_diagonal(shared * scales, 1, inplace=False))
     # The rest of the Gram matrix sees the solution a only through the numbers sᵢᵀaⱼ.
     coupling = jnp.einsum("mi,ij,lj->lmij", inverse, between, products * scales) / 2
     system = jnp.eye(count**2, dtype=steps.dtype) + coupling.reshape(count**2, count**2)
-    projections = jnp.linalg.solve(system, (steps @ residuals.T @ inverse).ravel())
+    projections = _linalg.solve(system, (steps @ residuals.T @ inverse).ravel())
     solution = inverse @ (residuals - (between * projections.reshape(count, count)) @ steps / 2)
     return LowRankHessian(steps, to_end[:, None] * solution)

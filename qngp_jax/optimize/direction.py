@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qngp_jax import _checks
+from qngp_jax import _checks, _linalg
 from qngp_jax._arrays import all_finite, as_matrix, full_precision, select
 from qngp_jax.hessian import posterior
 from qngp_jax.hessian.kernels import Kernel
@@ -25,7 +25,7 @@ DEFAULT_DENSE_UP_TO = 100
 
 def shifted_solve(hessian: jax.Array, gradient: jax.Array, min_curvature: Any) -> jax.Array:
     """(H + λ I)⁻¹ g, with λ = ε - min(0, the least eigenvalue of H)."""
-    values, vectors = jnp.linalg.eigh(hessian)
+    values, vectors = _linalg.eigh(hessian)
     shifted = values - jnp.minimum(0, values[0]) + jnp.asarray(min_curvature, values.dtype)
     return vectors @ (gradient @ vectors / shifted)
 

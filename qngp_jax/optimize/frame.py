@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qngp_jax import _linalg
+
 
 def times(rows: jax.Array, matrix: jax.Array) -> jax.Array:
     """rows @ matrix."""
@@ -49,7 +51,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def from_root(cls, root: jax.Array) -> "Frame":
-        return cls(root, jnp.linalg.inv(root) if root.ndim == 2 else 1 / root)
+        return cls(root, _linalg.inv(root) if root.ndim == 2 else 1 / root)
 
     @classmethod
     def from_curvature(
@@ -58,7 +60,7 @@ class Frame(NamedTuple):
         """Takes absolute eigenvalues, clipped to the limits."""
         if curvature.ndim == 1:
             return cls.from_root(jax.lax.rsqrt(jnp.clip(jnp.abs(curvature), floor, ceiling)))
-        values, vectors = jnp.linalg.eigh(curvature)
+        values, vectors = _linalg.eigh(curvature)
         roots = jnp.sqrt(jnp.clip(jnp.abs(values), floor, ceiling))
         return cls(vectors / roots[None, :], vectors.T * roots[:, None])
 

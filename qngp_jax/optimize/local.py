@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from qngp_jax import _linalg
 from qngp_jax._arrays import all_finite, ratio, squared_norm
 from qngp_jax.hessian.quadrature import rule_for
 from qngp_jax.hessian.structured import LowRankHessian, path_correlations, structured_mean
@@ -48,10 +49,10 @@ def solve_safeguarded(hessian: LowRankHessian, gradient: jax.Array, floor: float
     matrix is completed as by a block BFGS update.
     """
     directions = ratio(hessian.steps, jnp.linalg.norm(hessian.steps, axis=1, keepdims=True))
-    spread, mixing = jnp.linalg.eigh(directions @ directions.T)
+    spread, mixing = _linalg.eigh(directions @ directions.T)
     basis = ratio(mixing.T, jnp.sqrt(jnp.where(spread > 1e-4, spread, 0))[:, None]) @ directions
     images = hessian.times(basis)
-    curvature, rotation = jnp.linalg.eigh(images @ basis.T)
+    curvature, rotation = _linalg.eigh(images @ basis.T)
     safe = jnp.maximum(jnp.abs(curvature), floor)
     basis = rotation.T @ basis
     images = rotation.T @ images + (safe - curvature)[:, None] * basis

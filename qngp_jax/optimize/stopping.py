@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from qngp_jax import _linalg
 from qngp_jax._arrays import full_precision, ratio, squared_norm
 from qngp_jax.optimize.averaging import effective_count
 from qngp_jax.optimize.calibration import Calibration
@@ -36,7 +37,7 @@ def is_stationary(state: QNGPState) -> jax.Array:
     # Each direction is judged by its own scatter, or a loud one would hide a slope in a quiet one.
     scatter = calibration.moments.gradients
     scatter = ratio(scatter, trace(scatter)) + 1e-5 / mean.size * identity_like(scatter)
-    solved = jnp.linalg.solve(scatter, mean) if calibration.is_dense else mean / scatter
+    solved = _linalg.solve(scatter, mean) if calibration.is_dense else mean / scatter
     statistic = effective_count(calibration.clock.age) * (mean @ solved)
     threshold = 4 * (mean.size + 3 * (2 * mean.size) ** 0.5)
     is_old = calibration.clock.age >= MIN_AGE

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from qngp_jax import _linalg
 from qngp_jax._arrays import ratio, squared_norm
 from qngp_jax.optimize.frame import Frame, identity_like, keep_positive, outer_like, sandwich, trace
 
@@ -97,12 +97,12 @@ def matching_curvature(
     For exact data from a quadratic W is the Hessian, with negative curvature reflected. Residuals
     can only stiffen it, so it is never softer than the data resolve.
     """
-    position_root = jnp.linalg.cholesky(positions)
-    explained = solve_triangular(position_root, cross, lower=True)
+    position_root = _linalg.cholesky(positions)
+    explained = _linalg.solve_lower(position_root, cross)
     target = (1 - caution) * explained.T @ explained + caution * gradients
     # Singular values of the roots: eigenvalues of the product would square the condition number.
-    vectors, values, _ = jnp.linalg.svd(position_root.T @ jnp.linalg.cholesky(target))
-    root = solve_triangular(position_root.T, vectors * jnp.sqrt(values)[None, :])
+    vectors, values, _ = _linalg.svd(position_root.T @ _linalg.cholesky(target))
+    root = _linalg.solve_upper(position_root.T, vectors * jnp.sqrt(values)[None, :])
     return root @ root.T
 
 
@@ -115,8 +115,8 @@ def learn_dense(
     # The current curvature enters as a ridge: it stands wherever the data are silent.
     rounding = 8 * jnp.finfo(identity.dtype).eps * trace(moments.positions + moments.gradients)
     ridge = 1e-6 + rounding + 1e-2 * sample.signal_share
-    root = jnp.linalg.cholesky(moments.positions + ridge * identity)
-    influence = cho_solve((root, True), sample.position)
+    root = _linalg.cholesky(moments.positions + ridge * identity)
+    influence = _linalg.solve_upper(root.T, _linalg.solve_lower(root, sample.position))
     leverage = sample.position @ influence
     residual = sample.gradient - influence @ (moments.cross + ridge * identity)
     expected = sample.noise * (1 + ratio(leverage, sample.size)) + ridge * leverage

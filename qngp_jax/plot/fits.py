@@ -33,7 +33,7 @@ def parameters(result: Any, *, names: Sequence[str] | None = None, ax: Axes | No
 
 
 def loss(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The noisy objective at each step of `fit` or `minimize`, less its median at the end."""
+    """The noisy loss (for a fit, −log-likelihood) at each step, less its median at the end."""
     trace, ax = result.trace, or_new(ax)
     is_fit = hasattr(trace, "log_likelihood")
     values = np.asarray(-trace.log_likelihood if is_fit else trace.value, float)
@@ -44,7 +44,7 @@ def loss(result: Any, *, ax: Axes | None = None) -> Axes:
     ax.set_yscale(
         "symlog", linthresh=10 ** np.ceil(np.log10(4 * np.median(np.abs(last - level)) or 1))
     )
-    ax.set(xlabel="step", ylabel=f"{'−log-likelihood' if is_fit else 'loss'} above {level:.5g}")
+    ax.set(xlabel="step", ylabel=f"loss above {level:.5g}")
     return ax
 
 

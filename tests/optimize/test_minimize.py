@@ -130,6 +130,17 @@ def test_a_tolerance_stops_each_run_under_vmap():
     assert jnp.mean((result.params - jnp.arange(20)) ** 2) < 0.02
 
 
+def test_no_factorisation_is_batched_on_a_cpu():
+    """Batched LAPACK calls can deadlock jaxlib's thread pool."""
+    run = jax.vmap(lambda x: qn.minimize(lambda x, key: x @ x, x, key=KEY).params)
+    calls = [
+        line
+        for line in jax.jit(run).lower(np.ones((17, 3))).as_text().splitlines()
+        if "@lapack" in line
+    ]
+    assert calls and not any("tensor<17x" in call for call in calls)
+
+
 def test_a_network_trains_with_the_structured_model(float32, lenient_ranks):
     problem = problems.mlp()
     result = qn.minimize(

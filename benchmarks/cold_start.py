@@ -1,0 +1,138 @@
+"""Seconds from a cold process to within 0.1 of the maximum log-likelihood on gbpusd."""
+
+import itertools
+import json
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+import optax
+import real_data
+import report
+
+import qngp_jax as qn
+from qngp_jax.identify import ascent, quasi_newton
+
+NEAR = 0.1
+# Particles, IF2 iterations and Adam's rate.
+PYPOMP = [
+    (count, mifs, rate)
+    for (count, mifs), rate in itertools.product([(250, 10), (1000, 5)], [0.03, 0.1, 0.3])
+]
+SETTINGS = {
+    "`fit`": [("fit",)],
+    "our filter, Adam": [("adam", rate) for rate in (0.1, 0.3, 1.0)],
+    "our filter, outer-product Newton steps alone": [("scoring",)],
+    "pypomp, IF2 then Adam": [("pypomp", *setting) for setting in PYPOMP],
+}
+
+
+def by_fit(case, key, **options):
+    """The estimate after each iteration, with the time at which it was known."""
+    times, climb = [], ascent.Ascent._climb
+
+    class TimedHistory(list):
+        def append(self, row):
+            times.append(time.time())
+            super().append(row)
+
+    def timed_climb(self, *args):
+        self.history = TimedHistory(self.history)
+        climb(self, *args)
+
+    ascent.Ascent._climb = timed_climb
+    trace = qn.fit(case.model, case.start, case.y, key=key, stderr=False, **options).trace.params
+    return times, {name: rows.tolist() for name, rows in trace.items()}
+
+
+def by_adam(case, key, rate):
+    return by_fit(
+        case,
+        key,
+        optimizer=optax.adam(rate),
+        num_particles=1024,
+        score="backward",
+        max_iterations=150,
+    )
+
+
+def by_scoring(case, key):
+    ascent.MOST_APPROACH_STEPS, ascent._is_settled = 150, lambda _: False
+    ascent.prepare_qngp = quasi_newton.prepare_qngp = lambda *_: (None, None)
+    times, trace = by_fit(case, key, max_iterations=150)
+    return times, {name: later_half_means(rows) for name, rows in trace.items()}
+
+
+def later_half_means(rows):
+    return [float(np.mean(rows[k // 2 : k + 1])) for k in range(len(rows))]
+
+
+def by_pypomp(case, key, count, mifs, rate, steps=60):
+    import peers
+    import pypomp
+
+    pomp, names = peers.pypomp_volatility(case.start, case.y), list(case.start)
+    keys = jax.random.split(key)
+    pomp.mif(
+        count, mifs, pypomp.RWSigma(dict.fromkeys(names, 0.02)).geometric_cooling(0.5), key=keys[0]
+    )
+    pomp.theta.params(as_list=True)
+    rates, began = pypomp.LearningRate(dict.fromkeys(names, rate)), time.time()
+    pomp.train(count, steps, rates, key=keys[1], optimizer=pypomp.Adam())
+    rows, ended = pomp.traces().tail(steps), time.time()
+    # Its steps run in one compiled loop. A second, warm run tells them from the compiling.
+    warm = report.seconds(
+        lambda: (pomp.train(count, steps, rates, key=key, optimizer=pypomp.Adam()), pomp.traces())
+    )
+    times = np.linspace(max(began, ended - warm), ended, steps + 1)[1:]
+    return times.tolist(), {name: later_half_means(rows[name].to_numpy()) for name in names}
+
+
+def time_to_near(case, setting, seed):
+    """The time, or infinity, and the shortfall at the end."""
+    began = time.time()
+    command = [sys.executable, __file__, "--child", json.dumps([seed, *setting])]
+    times, trace = json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
+    )
+    arrival, shortfalls = np.inf, []
+    for k in range(len(times) - 1, -1, -2):
+        shortfalls.append(
+            real_data.shortfall(case, {name: rows[k] for name, rows in trace.items()})
+        )
+        if not shortfalls[-1] <= NEAR:
+            break
+        arrival = times[k] - began
+    print(setting, seed, arrival, f"of {times[-1] - began:.1f}", shortfalls[0], flush=True)
+    return arrival, times[-1] - began, shortfalls[0]
+
+
+def main():
+    args = report.options(__doc__, child="", seeds=1)
+    jax.config.update("jax_enable_x64", True)
+    case = real_data.gbpusd()
+    if args.child:
+        warnings.simplefilter("ignore")
+        seed, method, *setting = json.loads(args.child)
+        print(json.dumps(globals()[f"by_{method}"](case, jax.random.key(seed), *setting)))
+        return
+    rows = []
+    for name, settings in list(SETTINGS.items())[: 1 if args.quick else None]:
+        runs = {
+            s: np.median([time_to_near(case, s, seed) for seed in range(args.seeds)], axis=0)
+            for s in settings
+        }
+        best = min(runs, key=lambda setting: (runs[setting][0], runs[setting][2]))
+        arrival, total, shortfall = runs[best]
+        seconds = report.cell(arrival) if np.isfinite(arrival) else f"not in {total:.0f}"
+        rows.append([name, ", ".join(map(str, best[1:])) or "–", seconds, f"{shortfall:.3f}"])
+    report.table(
+        "cold-start", ["Method", "Best setting", "Seconds", "Shortfall at the end"], rows, args
+    )
+
+
+if __name__ == "__main__":
+    main()
