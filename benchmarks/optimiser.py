@@ -74,13 +74,12 @@ def stepper(problem, build, searches=False):
                 curve = jnp.where((spent <= CHECKPOINTS)[:, None], x[None], curve)
             return x, state, spent, count + late, total + jnp.where(late, x, 0), curve
 
-        start = (x, optimizer.init(x), 0, 0, 0 * x, jnp.tile(x, (len(CHECKPOINTS), 1)))
+        curve = jnp.tile(x, (len(CHECKPOINTS) if x.size <= 100 else 1, 1))
+        start = (x, optimizer.init(x), 0, 0, 0 * x, curve)
         x, state, _, count, total, curve = jax.lax.while_loop(lambda c: c[2] < BUDGET, step, start)
         if isinstance(state, optax.contrib.ScheduleFreeState):
             x = optax.contrib.schedule_free_eval_params(state, x)
-        return jax.vmap(problem.score)(
-            jnp.vstack([curve[: -1 if x.size <= 100 else 0], x, total / count])
-        )
+        return jax.vmap(problem.score)(jnp.vstack([curve[:-1], x, total / count]))
 
     return run
 

@@ -40,6 +40,7 @@ class Ascent:
     wants_information: bool
     announce: Callable[[str], Any]
 
+    start: np.ndarray = dataclasses.field(init=False)
     climber: Climber = dataclasses.field(init=False)
     history: list[tuple[np.ndarray, float]] = dataclasses.field(default_factory=list)
     start_values: list[float] = dataclasses.field(default_factory=list)
@@ -57,6 +58,9 @@ class Ascent:
         """Directions one standard error long, or the best guess at them."""
         if self.information is not None:
             return self.information.resolved
+        return self._guess()
+
+    def _guess(self) -> np.ndarray:
         rows = None if self.replicates is None else usable(self.replicates)
         if rows is None or not len(rows.values):
             return self.climber.basis
@@ -77,7 +81,7 @@ class Ascent:
 
     def _fresh_climber(self, point: np.ndarray, evaluations: Evaluations) -> Climber:
         if self.optimizer is None:
-            return ScoringClimber(point, self.is_bounded)
+            return ScoringClimber(point, self.is_bounded, self.objective.num_steps)
         outer_product = usable(evaluations).outer_products.mean(axis=0)
         return self.begin_at(point, rough_basis(outer_product, point, self.is_bounded))
 
@@ -113,7 +117,9 @@ class Ascent:
             self.climber = climbers[int(np.argmax(np.nan_to_num(self.start_values, nan=-np.inf)))]
 
     def _approach(self) -> None:
-        self.climber = ScoringClimber(self.climber.estimate, self.is_bounded)
+        self.climber = ScoringClimber(
+            self.climber.estimate, self.is_bounded, self.objective.num_steps
+        )
         self._climb([self.climber], _is_settled, MOST_APPROACH_STEPS)
 
     def _take_over(self) -> None:
@@ -123,7 +129,9 @@ class Ascent:
 
     def _anneal(self) -> None:
         """A filter that loses track has a biased score, which can hold a fit far from the top."""
-        climber = self.climber = RidgeClimber(self.climber.estimate, self.is_bounded)
+        climber = self.climber = RidgeClimber(
+            self.climber.estimate, self.is_bounded, self.objective.num_steps
+        )
         try:
             for power in np.linspace(0.5, 0.95, 10):
                 self.objective.temper(power)
@@ -155,12 +163,24 @@ class Ascent:
             self.best = low, self.climber.estimate, self.climber.basis
         return False
 
+    def _leaves_plateau(self, replicates: Evaluations) -> bool:
+        values, point = usable(replicates).values, self.climber.estimate
+        if self.optimizer is not None or not len(values):
+            return False
+        better = starts.off_the_plateau(self.objective, point, self.start, self._guess(), values)
+        if better is not None:
+            self.climber.estimate = better
+            self._approach()
+            self.replicates = self.information = None
+            self._take_over()
+        return better is not None
+
     def _retune(self) -> bool:
         """Changes the score or the particle count if the noise calls for it."""
         self.announce("measuring the noise")
         objective, point = self.objective, self.climber.estimate
         replicates = self._replicate(noise.NUM_REPLICATES)
-        if self._has_lost_ground(replicates):
+        if self._has_lost_ground(replicates) or self._leaves_plateau(replicates):
             return True
         measured = noise.measure(replicates, self.basis)
         self.num_needed = measured.variance / (2 * self.tolerance)
@@ -168,12 +188,15 @@ class Ascent:
         if self.chooses_score and self.num_score_changes < MOST_SCORE_CHANGES:
             score = noise.better_score(objective, point, self.basis, replicates)
         too_slow = self.num_needed > self.max_iterations / 3
+        # A poor fit strains any filter, so its noise says little until the slope has levelled.
+        is_far = np.sum(measured.mean**2) > 2 * (len(point) + measured.variance)
         if score != objective.score:
             objective.switch(score=score)
             self.num_score_changes += 1
         elif (
             self.chooses_particles
             and larger
+            and not is_far
             and (
                 too_slow
                 or noise.is_biased(measured, self.tolerance)
@@ -225,11 +248,14 @@ class Ascent:
 
     def _is_precise(self, climber: Climber) -> bool:
         """By the optimiser's own reckoning, and by the noise that was last measured."""
-        return climber.shortfall <= self.target and climber.num_averaged >= self.num_needed
+        needed = self.num_needed
+        if self.wants_information:  # which shifts with the estimate, and costs more than this
+            needed = min(10 * needed, needed + min(100, self.max_iterations / 10))
+        return climber.shortfall <= self.target and climber.num_averaged >= needed
 
     def run(self, start: np.ndarray, num_starts: int) -> None:
         self.objective.temper(1)
-        self.climber = Climber()
+        self.start, self.climber = start, Climber()
         self.climber.estimate, self.climber.basis = start, np.eye(len(start))
         if len(start) == 0:
             health.raise_if_impossible(self._replicate(noise.NUM_REPLICATES).verdicts)

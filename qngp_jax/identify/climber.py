@@ -32,7 +32,9 @@ def allowed_share(step: np.ndarray, is_bounded: np.ndarray) -> float:
     return 1 / np.abs(step[is_bounded]).max(initial=1)
 
 
-def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+def rough_basis(
+    outer_product: np.ndarray, point: np.ndarray, is_bounded: np.ndarray, damping: float = 0
+) -> np.ndarray:
     """Whitens by the outer product of the scores, with a ridge that no change of units alters."""
     diagonal = np.diag(outer_product)
     unseen = ~is_bounded & ~(diagonal > 0)
@@ -40,4 +42,4 @@ def rough_basis(outer_product: np.ndarray, point: np.ndarray, is_bounded: np.nda
     correlation = outer_product * np.outer(scale, scale)
     np.fill_diagonal(correlation, 1)
     values, vectors = np.linalg.eigh(correlation)
-    return scale[:, None] * (vectors * (np.abs(values) + RIDGE) ** -0.5) @ vectors.T
+    return scale[:, None] * (vectors * (np.abs(values) + RIDGE + damping) ** -0.5) @ vectors.T

@@ -16,7 +16,7 @@ def undetermined(information: Information, slopes: np.ndarray) -> np.ndarray:
     )
 
 
-def _about_parameters(ascent: Ascent, information: Information, start: np.ndarray) -> list[str]:
+def _about_parameters(ascent: Ascent, information: Information) -> list[str]:
     layout, point = ascent.objective.problem.layout, ascent.climber.estimate
     vague = undetermined(information, np.eye(len(point)))
     # A flat direction that belongs to one bounded parameter, which went far, ends at its bound.
@@ -24,8 +24,8 @@ def _about_parameters(ascent: Ascent, information: Information, start: np.ndarra
     found, others = [], []
     for i in np.flatnonzero(vague):
         element = layout.free[i]
-        limit = (layout.high if point[i] > start[i] else layout.low)[element]
-        if alone and layout.is_bounded[i] and abs(point[i] - start[i]) > 1:
+        limit = (layout.high if point[i] > ascent.start[i] else layout.low)[element]
+        if alone and layout.is_bounded[i] and abs(point[i] - ascent.start[i]) > 1:
             found.append(
                 f"{layout.names[element]!r} is on its boundary ({limit:g}), so it has no standard "
                 "error. Fix it there, or use qn.profile_likelihood for an interval."
@@ -40,7 +40,7 @@ def _about_parameters(ascent: Ascent, information: Information, start: np.ndarra
     return found
 
 
-def diagnose(ascent: Ascent, start: np.ndarray, was_interrupted: bool) -> list[str]:
+def diagnose(ascent: Ascent, was_interrupted: bool) -> list[str]:
     if was_interrupted:
         return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
     found = []
@@ -53,13 +53,13 @@ def diagnose(ascent: Ascent, start: np.ndarray, was_interrupted: bool) -> list[s
     if information is not None and information.is_noisy:
         found.append("The filter is too noisy to give standard errors. Raise `num_particles`.")
     elif information is not None:
-        found += _about_parameters(ascent, information, start)
+        found += _about_parameters(ascent, information)
         if information.relative_error > 0.3 and information.resolved.size:
             found.append(
                 f"The standard errors are rough, by about {information.relative_error / 2:.0%}. "
                 "Raise `num_particles`."
             )
-    elif ascent.wants_information and len(start):
+    elif ascent.wants_information and len(ascent.start):
         found.append(
             "There are no standard errors: the likelihood is not finite around the estimate."
         )

@@ -179,7 +179,7 @@ def fit(
             ascent.run(start, num_starts)
         except KeyboardInterrupt:
             was_interrupted, ascent.converged = True, False
-    messages = diagnostics.diagnose(ascent, start, was_interrupted)
+    messages = diagnostics.diagnose(ascent, was_interrupted)
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return _result(ascent, messages)

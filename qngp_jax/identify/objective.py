@@ -113,6 +113,10 @@ class Objective:
         return self.problem.method.sampler.num_particles
 
     @property
+    def num_steps(self) -> int:
+        return int(np.sum(self.given.panel.length))
+
+    @property
     def score(self) -> str:
         return str(self.problem.method.score)
 

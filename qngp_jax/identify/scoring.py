@@ -12,15 +12,17 @@ from qngp_jax.statespace.health import collapses
 
 MEMORY = 0.8
 MOST_STALLS = 3
+HUGE = 1e8  # the mean square of a score whose residuals are a hundred deviations
 
 
 class ScoringClimber(Climber):
-    def __init__(self, start: np.ndarray, is_bounded: np.ndarray) -> None:
+    def __init__(self, start: np.ndarray, is_bounded: np.ndarray, num_steps: int) -> None:
         self.point = self.estimate = start
         self.basis, self._is_bounded = np.eye(len(start)), is_bounded
         self._outer_product = np.zeros((len(start), len(start)))
         self._direction = np.zeros(len(start))
         self._step_size, self._num_stalls, self._num_falls = 1.0, 0, 0
+        self._num_steps = num_steps
         self.values: list[float] = []
 
     def _blend(self, outer_product: np.ndarray) -> None:
@@ -39,7 +41,9 @@ class ScoringClimber(Climber):
             self._step_size, self._num_falls = self._step_size / 2, self._num_falls + 1
             return
         self._blend(evaluation.outer_products)
-        self.basis = rough_basis(self._outer_product, self.point, self._is_bounded)
+        # Far out every time step says the same, and their outer product has a rank of one.
+        damping = 0.1 * self._unanimity(evaluation).max() ** 2 * self._is_huge(evaluation).any()
+        self.basis = rough_basis(self._outer_product, self.point, self._is_bounded, damping)
         whitened, before = gradient @ self.basis, np.linalg.solve(self.basis, self._direction)
         if before.any() and whitened.any():
             agreement = before @ whitened / np.linalg.norm(before) / np.linalg.norm(whitened)
@@ -51,14 +55,30 @@ class ScoringClimber(Climber):
         self.point = self.point + self._step(evaluation)
         self.is_settled = self._num_stalls >= MOST_STALLS or whitened @ whitened < 0.01
 
+    def _is_huge(self, evaluation: Evaluations) -> np.ndarray:
+        """Which noise levels are so small that nothing else matters yet."""
+        squares = np.diag(evaluation.outer_products) / self._num_steps
+        is_offset = (squares > 100) & (self._unanimity(evaluation) > 0.6)
+        return self._is_bounded & ((squares > HUGE) | is_offset)
+
+    def _unanimity(self, evaluation: Evaluations) -> np.ndarray:
+        """For each parameter, the share of its terms' mean square that lies in their mean."""
+        sums, squares = evaluation.scores.sum(axis=0), np.diag(evaluation.outer_products)
+        beyond_chance = sums**2 / np.where(squares > 0, squares, 1) - 9
+        return np.clip(beyond_chance / self._num_steps, 0, 1)
+
     def _step(self, evaluation: Evaluations) -> np.ndarray:
         share = allowed_share(self._step_size * self._direction, self._is_bounded)
         sizes = np.full(len(self.point), share * self._step_size)
         self._step_size = max(sizes[0], min(1, self._step_size))
         # A collapsed filter knows that it needs more noise, and little else.
         if collapses(evaluation.verdicts.least_effective_size).any():
-            sizes = np.where(self._is_bounded, sizes, np.minimum(sizes, 0.7))
-        return sizes * self._direction
+            sizes = np.where(self._is_bounded, sizes, np.minimum(sizes, 0.4))
+        step = sizes * self._direction
+        # A noise level that is far too small would otherwise creep, for its terms are so large.
+        least, signs = np.sqrt(self._unanimity(evaluation)), np.sign(evaluation.gradients)
+        is_creeping = self._is_huge(evaluation) & (least > 0.3) & (signs * step < least)
+        return np.where(is_creeping, signs * least, step)
 
     def _adapt_step_size(self, agreement: float) -> None:
         """Large residuals inflate the outer product, and then steps agree and must be longer."""
@@ -76,8 +96,8 @@ class RidgeClimber(ScoringClimber):
     The outer product overstates the curvature along a ridge, and momentum makes up for that.
     """
 
-    def __init__(self, start: np.ndarray, is_bounded: np.ndarray) -> None:
-        super().__init__(start, is_bounded)
+    def __init__(self, start: np.ndarray, is_bounded: np.ndarray, num_steps: int) -> None:
+        super().__init__(start, is_bounded, num_steps)
         self._velocity = np.zeros(len(start))
 
     def _step(self, evaluation: Evaluations) -> np.ndarray:

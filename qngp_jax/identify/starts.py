@@ -1,4 +1,4 @@
-"""The first evaluation of a fit, and further starts around the user's."""
+"""Where a fit starts from: the user's point, others around it, and points off a plateau."""
 
 import numpy as np
 
@@ -29,9 +29,7 @@ def scatter(
     """Up to `count` points where the likelihood is finite, each with its evaluation."""
     random = np.random.default_rng(np.asarray(objective.given.key_data))
     # What a single observation could tell gives a free parameter its scale.
-    vague = np.sqrt(
-        np.sum(objective.given.panel.length) / (np.diag(first.outer_products[0]) + 1e-300)
-    )
+    vague = np.sqrt(objective.num_steps / (np.diag(first.outer_products[0]) + 1e-300))
     size = np.abs(start)
     spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
     spread = np.where(objective.problem.layout.is_bounded, 1, spread)
@@ -43,4 +41,32 @@ def scatter(
         evaluation = objective([point])
         if len(usable(evaluation).values):
             found.append((point, evaluation))
+    return found
+
+
+def off_the_plateau(
+    objective: Objective,
+    point: np.ndarray,
+    start: np.ndarray,
+    basis: np.ndarray,
+    values: np.ndarray,
+) -> np.ndarray | None:
+    """A clearly better point, found by moving a parameter back from its bound. `values` are here.
+
+    Near a bound the unconstrained gradient vanishes, even where the likelihood rises inwards.
+    """
+    layout = objective.problem.layout
+    is_flat = layout.is_bounded & (np.linalg.norm(basis, axis=1) > 0.7)
+    best, found = np.median(values) + 0.2 + 3 * np.std(values), None
+    has_two_ends = (np.isfinite(layout.low) & np.isfinite(layout.high))[list(layout.free)]
+    for i in np.flatnonzero(is_flat):
+        inwards = -np.sign(point[i]) if has_two_ends[i] else 1
+        towards_start = start[i] + (point[i] - start[i]) * np.linspace(0, 0.8, 5) ** 2
+        places = np.append(towards_start, point[i] + inwards * np.arange(1.5, 9, 1.5))
+        trials = np.tile(point, (len(places), 1))
+        trials[:, i] = places
+        heights = np.nan_to_num(objective(np.vstack([trials, trials])).values, nan=-np.inf)
+        heights = heights.reshape(2, -1).min(axis=0)
+        if heights.max() > best:
+            best, found = heights.max(), trials[heights.argmax()]
     return found

@@ -97,6 +97,21 @@ def test_data_in_tiny_units():
     assert result.converged and maximise(exact)[1] - exact(rescaled) < 0.1
 
 
+def test_a_level_that_starts_a_thousand_deviations_away():
+    model = dataclasses.replace(
+        SCALAR,
+        initial=lambda p: qn.Normal(0.0, 1.0),
+        observation=lambda p, x, t, u: qn.Normal(p["m"] + x, p["r"]),
+    )
+    result = fit(y=Y + 1000, model=model, fixed={"a": 0.7}, stderr=False)
+    assert result.converged and result.log_likelihood > maximise(exact)[1] - 0.3
+
+
+def test_a_variance_comes_back_from_near_zero():
+    result = fit(START | {"q": 1e-3}, stderr=False)
+    assert maximise(exact)[1] - exact(result.params) < 0.1
+
+
 def test_several_starts():
     result = fit(num_starts=3, stderr=False)
     assert len(result.start_log_likelihoods) == 3
