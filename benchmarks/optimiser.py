@@ -137,8 +137,7 @@ def compare(name):
     num_seeds, rates = NUM_SEEDS, 10 ** np.arange(-7, 2.6, 0.5)
     if name == "mlp":
         num_seeds, rates = 3, 10 ** np.arange(-2.5, 1.1, 0.5)
-    run = minimizer(problem)
-    found = {"qngp": over_seeds(run, count=num_seeds)}
+    found = {}
     builders = {
         "Adam": lambda rate: optax.adam(cosine(rate)),
         "SGD": lambda rate: optax.sgd(cosine(rate)),
@@ -156,6 +155,9 @@ def compare(name):
         print(
             "Adam at 1e-3:", over_seeds(stepper(problem, optax.adam), 1e-3, count=num_seeds)[:, 0]
         )
+    run = minimizer(problem)
+    found = {"qngp": over_seeds(run, count=num_seeds)} | found
+    print(name, {method: cell(curves[:, -1]) for method, curves in found.items()}, flush=True)
     if name not in problems.STANDARD:
         return found, None
     return found, [over_seeds(run, *units)[:, -1] for units in UNITS.values()]
