@@ -152,9 +152,9 @@ def compare(name):
     )
     found["L-BFGS"] = tuned(lbfgs, [0.0], num_seeds, interior=False)
     if name == "mlp":
-        print(
-            "Adam at 1e-3:", over_seeds(stepper(problem, optax.adam), 1e-3, count=num_seeds)[:, 0]
-        )
+        found["Adam at 1e-3"] = over_seeds(stepper(problem, optax.adam), 1e-3, count=num_seeds)[
+            :, :1
+        ]
     run = minimizer(problem)
     found = {"qngp": over_seeds(run, count=num_seeds)} | found
     print(name, {method: cell(curves[:, -1]) for method, curves in found.items()}, flush=True)
@@ -194,9 +194,13 @@ def draw(results):
 
 
 def main():
-    args = report.options(__doc__)
+    args = report.options(__doc__, network=False)
     jax.config.update("jax_enable_x64", True)
-    names = ["rosenbrock2"] if args.quick else list(PROBLEMS)[::-1]
+    if args.network:
+        found = compare("mlp")[0]
+        report.table("network", list(found), [[cell(v[:, -1]) for v in found.values()]], args)
+        return
+    names = ["rosenbrock2"] if args.quick else list(problems.ALL)
     standard = [name for name in problems.STANDARD if name in names]
     runs = dict(
         zip(names, report.parallel(compare, [(name,) for name in names], args), strict=True)

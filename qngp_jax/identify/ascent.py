@@ -272,6 +272,8 @@ class Ascent:
             self._climb([self.climber], self._is_precise, STEPS_BETWEEN_CHECKS)
             if not self._is_precise(self.climber) and not self._is_spent:
                 continue
+            if self._is_spent:
+                self._has_lost_ground(self._replicate(noise.NUM_REPLICATES))
             is_at_top = self._verify()
             variance = noise.measure(self._replicate(2), self.basis).variance
             self.converged = (
