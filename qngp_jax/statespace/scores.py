@@ -90,7 +90,13 @@ def _fisher_term(
     now: Moment,
 ) -> jax.Array:
     """Fisher's identity: the smoothed log density of the transition."""
+    params, parents = _if_moving((params, parents), now)
     return jnp.sum(weights * sampler.log_transition(params, parents, children, now))
+
+
+def _if_moving(tree: Any, now: Moment) -> Any:
+    """Blocks the gradient after the last step, where an unused transition may overflow."""
+    return jax.tree.map(lambda leaf: jnp.where(now.moves, leaf, jax.lax.stop_gradient(leaf)), tree)
 
 
 def _with_observation(
@@ -122,7 +128,8 @@ def _swept_score(
         def by_draws(params: Any, x: jax.Array) -> jax.Array:
             """`pull` is the gradient, by the next state, of everything that comes later."""
             noise = jax.tree.map(later.sound, sampler.expand_move(record.noise))
-            moved, log_ratio = sampler.move(params, x[later.sound(record.ancestors)], noise, now)
+            moving = _if_moving((params, x[later.sound(record.ancestors)]), now)
+            moved, log_ratio = sampler.move(moving[0], moving[1], noise, now)
             onward = jnp.sum(pull * moved)
             if log_ratio is not None:
                 onward += jnp.sum(later.weights * log_ratio)
