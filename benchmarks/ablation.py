@@ -14,7 +14,7 @@ import report
 import qngp_jax as qn
 from qngp_jax.optimize.frame import Frame
 
-PROBLEMS = ["rosenbrock10", "logistic", "heavy_tails", "poisson_regression"]
+PROBLEMS = ["rosenbrock10", "logistic", "loud_start", "poisson_regression"]
 
 
 def prior_alone(state, gradient, _):
@@ -41,6 +41,7 @@ VARIANTS = {
     "no safeguards": ({"safeguards": False}, {}),
     "no decay": ({}, {"clock.DECAY_POWER": 0.0}),
     "no drift test": ({}, {"clock.DRIFT_THRESHOLD": 1e30}),
+    "no allowance for softening": ({}, {"calibration.allow_for_softening": lambda clock, _: clock}),
     "no averaging": ({}, {"qngp.update_average": last_iterate}),
 }
 

@@ -98,13 +98,19 @@ def measured(problem, key):
     return value_fn
 
 
-def tuned(run, settings, num_seeds, interior=True):
-    """The curves of the setting whose median is best, with the better of the last and the mean."""
-    trials = np.array([over_seeds(run, setting, count=min(5, num_seeds)) for setting in settings])
+def best_of(run, settings, num_seeds):
+    """The index and curves of the best setting, ending on the better of the last and the mean."""
+    trials = np.array([over_seeds(run, setting, count=num_seeds) for setting in settings])
     medians = np.median(trials[:, :, -2:], axis=1)
     best, ending = np.unravel_index(np.argmin(medians), medians.shape)
-    assert not interior or 0 < best < len(settings) - 1, f"widen the grid: {settings[best]}"
-    return np.delete(over_seeds(run, settings[best], count=num_seeds), -1 - ending, axis=1)
+    return best, np.delete(trials[best], -1 - ending, axis=1)
+
+
+def tuned(run, rates, num_seeds, num_finer):
+    """A coarse grid on a few seeds, then a fine one on the very seeds that are reported."""
+    best, _ = best_of(run, rates, 1 + num_seeds // 5)
+    assert 0 < best < len(rates) - 1, f"widen the grid: {rates[best]}"
+    return best_of(run, np.geomspace(rates[best - 1], rates[best + 1], num_finer), num_seeds)[1]
 
 
 def cosine(rate):
@@ -132,11 +138,10 @@ def paper(problem):
     return stepper(problem, build, lambda state, _: state.count + state.num_trials)
 
 
-def compare(name):
-    problem = PROBLEMS[name]()
-    num_seeds, rates = NUM_SEEDS, 10 ** np.arange(-7, 2.6, 0.5)
+def rivals(name, num_seeds):
+    problem, rates, num_finer = PROBLEMS[name](), 10 ** np.arange(-7, 2.6, 0.5), 9
     if name == "mlp":
-        num_seeds, rates = 3, 10 ** np.arange(-2.5, 1.1, 0.5)
+        rates, num_finer = 10 ** np.arange(-2.5, 1.1, 0.5), 3
     found = {}
     builders = {
         "Adam": lambda rate: optax.adam(cosine(rate)),
@@ -144,19 +149,22 @@ def compare(name):
         "schedule-free": lambda rate: optax.contrib.schedule_free_adamw(rate, warmup_steps=50),
     }
     for method, build in builders.items():
-        found[method] = tuned(stepper(problem, build), rates, num_seeds)
+        found[method] = tuned(stepper(problem, build), rates, num_seeds, num_finer)
     lbfgs = stepper(
         problem,
         lambda _: optax.lbfgs(),
         lambda state, spent: spent + 1 + state[2].info.num_linesearch_steps,
     )
-    found["L-BFGS"] = tuned(lbfgs, [0.0], num_seeds, interior=False)
+    found["L-BFGS"] = best_of(lbfgs, [0.0], num_seeds)[1]
     if name == "mlp":
-        found["Adam at 1e-3"] = over_seeds(stepper(problem, optax.adam), 1e-3, count=num_seeds)[
-            :, :1
-        ]
-    run = minimizer(problem)
-    found = {"qngp": over_seeds(run, count=num_seeds)} | found
+        plain = stepper(problem, optax.adam)
+        found["Adam at 1e-3"] = over_seeds(plain, 1e-3, count=num_seeds)[:, :1]
+    return found
+
+
+def compare(name):
+    run, num_seeds = minimizer(PROBLEMS[name]()), 5 if name == "mlp" else NUM_SEEDS
+    found = {"qngp": over_seeds(run, count=num_seeds)} | rivals(name, num_seeds)
     print(name, {method: cell(curves[:, -1]) for method, curves in found.items()}, flush=True)
     if name not in problems.STANDARD:
         return found, None
@@ -165,9 +173,7 @@ def compare(name):
 
 def by_the_paper(name):
     settings = list(itertools.product([1.0, 1e2, 1e4], [1e-2, 1.0], [1e-2, 1.0]))
-    return tuned(
-        paper(PROBLEMS[name]()), settings, 1 if name == "quadratic30" else 5, interior=False
-    )
+    return best_of(paper(PROBLEMS[name]()), settings, 1 if name == "quadratic30" else 5)[1]
 
 
 def cell(scores):

@@ -145,6 +145,11 @@ def growing_noise():
     return quadratic(6, 1e2, deviation=lambda x: 0.1 + 5 * jnp.linalg.norm(x))
 
 
+def loud_start():
+    """The noise is as large as the gradient from the first step."""
+    return quadratic(12, 10, deviation=30.0)
+
+
 def barrier():
     """NaN wherever a coordinate is negative; the optimum lies close to that edge."""
     slopes = np.geomspace(1, 100, 5)
@@ -224,6 +229,7 @@ OTHER_KINDS = {
     "saddle": saddle,
     "heavy_tails": heavy_tails,
     "growing_noise": growing_noise,
+    "loud_start": loud_start,
     "barrier": barrier,
     "well": well,
     "poisson_regression": poisson_regression,

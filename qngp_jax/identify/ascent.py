@@ -21,6 +21,7 @@ STEPS_BETWEEN_CHECKS = 150
 MOST_APPROACH_STEPS = 60
 MOST_SCORE_CHANGES = 3
 MOST_ANNEALS = 2
+LITTLE_NOISE = 0.05  # as a share of the particles' variance
 
 
 def _is_settled(climber: Climber) -> bool:
@@ -32,6 +33,7 @@ class Ascent:
     """Holds the best that is known at every moment, so that an interrupt loses nothing."""
 
     objective: Objective
+    start: np.ndarray
     optimizer: Any
     max_iterations: int
     tolerance: float
@@ -40,7 +42,6 @@ class Ascent:
     wants_information: bool
     announce: Callable[[str], Any]
 
-    start: np.ndarray = dataclasses.field(init=False)
     climber: Climber = dataclasses.field(init=False)
     history: list[tuple[np.ndarray, float]] = dataclasses.field(default_factory=list)
     start_values: list[float] = dataclasses.field(default_factory=list)
@@ -50,8 +51,12 @@ class Ascent:
     converged: bool = False
     num_score_changes: int = 0
     num_anneals: int = 0
+    has_reheated: bool = False
     num_needed: float = 1.0  # evaluations to average, by the measured noise
-    target: float = dataclasses.field(init=False)
+    target: float = dataclasses.field(init=False)  # for the climber's own reckoning
+
+    def __post_init__(self) -> None:
+        self.climber, self.target = Climber(self.start, np.eye(len(self.start))), self.tolerance
 
     @property
     def basis(self) -> np.ndarray:
@@ -64,26 +69,22 @@ class Ascent:
         rows = None if self.replicates is None else usable(self.replicates)
         if rows is None or not len(rows.values):
             return self.climber.basis
-        return noise.estimated_basis(rows, self.climber.estimate, self.is_bounded)
-
-    @property
-    def is_bounded(self) -> np.ndarray:
-        return self.objective.problem.layout.is_bounded
+        return noise.estimated_basis(rows, self.climber.estimate, self.objective.is_bounded)
 
     @property
     def _is_spent(self) -> bool:
         return len(self.history) >= self.max_iterations
 
-    def begin_at(self, point: np.ndarray, basis: np.ndarray) -> Climber:
+    def _begin_at(self, point: np.ndarray, basis: np.ndarray) -> Climber:
         if self.optimizer is None:
-            return QNGPClimber(point, basis, self.is_bounded)
+            return QNGPClimber(point, basis, self.objective.is_bounded)
         return OptaxClimber(point, basis, self.optimizer, self.objective)
 
     def _fresh_climber(self, point: np.ndarray, evaluations: Evaluations) -> Climber:
         if self.optimizer is None:
-            return ScoringClimber(point, self.is_bounded, self.objective.num_steps)
+            return ScoringClimber(point, self.objective)
         outer_product = usable(evaluations).outer_products.mean(axis=0)
-        return self.begin_at(point, rough_basis(outer_product, point, self.is_bounded))
+        return self._begin_at(point, rough_basis(outer_product, point, self.objective.is_bounded))
 
     def _climb(
         self, climbers: list[Climber], is_done: Callable[[Climber], bool], limit: int
@@ -105,7 +106,8 @@ class Ascent:
             ):
                 self.information = None
 
-    def _choose_start(self, start: np.ndarray, num_starts: int) -> None:
+    def _choose_start(self, num_starts: int) -> None:
+        start = self.start
         first = starts.first_look(self.objective, start, self.chooses_score)
         self.climber, self.replicates = self._fresh_climber(start, first), first
         others = starts.scatter(self.objective, start, first, num_starts - 1)
@@ -116,22 +118,22 @@ class Ascent:
             self.start_values = [float(np.median(trial.values)) for trial in trials]
             self.climber = climbers[int(np.argmax(np.nan_to_num(self.start_values, nan=-np.inf)))]
 
-    def _approach(self) -> None:
-        self.climber = ScoringClimber(
-            self.climber.estimate, self.is_bounded, self.objective.num_steps
-        )
-        self._climb([self.climber], _is_settled, MOST_APPROACH_STEPS)
+    def _start_afresh(self, point: np.ndarray) -> None:
+        """After the filter has changed, or the estimate has leapt."""
+        self.replicates = self.information = None
+        if self.optimizer is None:
+            self.climber = ScoringClimber(point, self.objective)
+            self._climb([self.climber], _is_settled, MOST_APPROACH_STEPS)
+        self._take_over()
 
     def _take_over(self) -> None:
         """Starts the optimiser proper, from the estimate and the best guess at its curvature."""
         self._replicate(noise.NUM_REPLICATES)
-        self.climber = self.begin_at(self.climber.estimate, self.basis)
+        self.climber = self._begin_at(self.climber.estimate, self.basis)
 
     def _anneal(self) -> None:
         """A filter that loses track has a biased score, which can hold a fit far from the top."""
-        climber = self.climber = RidgeClimber(
-            self.climber.estimate, self.is_bounded, self.objective.num_steps
-        )
+        climber = self.climber = RidgeClimber(self.climber.estimate, self.objective)
         try:
             for power in np.linspace(0.5, 0.95, 10):
                 self.objective.temper(power)
@@ -155,7 +157,7 @@ class Ascent:
             np.nan_to_num(replicates.values, nan=-1e300, neginf=-1e300), [0.1, 0.9]
         )
         if self.best is not None and high < self.best[0] - 10:
-            self.climber = self.begin_at(self.best[1], self.best[2])
+            self.climber = self._begin_at(self.best[1], self.best[2])
             self.best = self.replicates = self.information = None
             self.num_anneals = MOST_ANNEALS
             return True
@@ -169,11 +171,28 @@ class Ascent:
             return False
         better = starts.off_the_plateau(self.objective, point, self.start, self._guess(), values)
         if better is not None:
-            self.climber.estimate = better
-            self._approach()
-            self.replicates = self.information = None
-            self._take_over()
+            self._start_afresh(better)
         return better is not None
+
+    def _reheats(self, replicates: Evaluations) -> bool:
+        """As process noise vanishes, narrow maxima appear. It is lowered again, slowly."""
+        point = self.climber.estimate
+        has_fallen = self.objective.is_bounded & (point < self.start - 4)
+        if self.optimizer is not None or self.has_reheated or not has_fallen.any():
+            return False
+        if np.median(replicates.noise_shares) > LITTLE_NOISE:
+            return False
+        self.has_reheated = True
+        climber = self.climber = RidgeClimber(point, self.objective)
+        self.objective.temper(0.7)
+        for depth in np.linspace(2.5, 10, self.max_iterations // 7):
+            climber.point = np.where(
+                has_fallen, np.maximum(climber.point, self.start - depth), climber.point
+            )
+            self._climb([climber], lambda _: False, 1)
+        self.objective.temper(1)
+        self._start_afresh(np.mean([p for p, _ in self.history[-20:]], axis=0))
+        return True
 
     def _retune(self) -> bool:
         """Changes the score or the particle count if the noise calls for it."""
@@ -181,6 +200,8 @@ class Ascent:
         objective, point = self.objective, self.climber.estimate
         replicates = self._replicate(noise.NUM_REPLICATES)
         if self._has_lost_ground(replicates) or self._leaves_plateau(replicates):
+            return True
+        if self._reheats(replicates):
             return True
         measured = noise.measure(replicates, self.basis)
         self.num_needed = measured.variance / (2 * self.tolerance)
@@ -212,10 +233,7 @@ class Ascent:
             self._anneal()
         else:
             return False
-        if self.optimizer is None:
-            self._approach()
-        self.replicates = self.information = None
-        self._take_over()
+        self._start_afresh(self.climber.estimate)
         return True
 
     def _verify(self) -> bool:
@@ -243,7 +261,7 @@ class Ascent:
             self._take_over()
             return
         point = self.climber.estimate + information.rising.sum(axis=1)
-        self.climber = self.begin_at(point, np.column_stack(information[:3]))
+        self.climber = self._begin_at(point, np.column_stack(information[:3]))
         self.replicates = None
 
     def _is_precise(self, climber: Climber) -> bool:
@@ -253,43 +271,43 @@ class Ascent:
             needed = min(10 * needed, needed + min(100, self.max_iterations / 10))
         return climber.shortfall <= self.target and climber.num_averaged >= needed
 
-    def run(self, start: np.ndarray, num_starts: int) -> None:
+    def _is_finished(self) -> bool:
+        """Judges a climb that takes itself to be over, and sends it on if it is not."""
+        is_at_top = self._verify()
+        variance = noise.measure(self._replicate(2), self.basis).variance
+        self.converged = is_at_top and variance / self.climber.num_averaged <= 4 * self.tolerance
+        if self._is_spent:
+            return True
+        # The measured curvature can show noise and bias that the guess at it hid.
+        if self.information is not None and self._retune():
+            self.converged = False
+        elif not is_at_top:
+            self.target = max(self.target / 2, self.tolerance / 4)
+            self._restart()
+        elif not self.converged:
+            self._climb([self.climber], lambda _: False, 5)
+        return self.converged
+
+    def run(self, num_starts: int) -> None:
         self.objective.temper(1)
-        self.start, self.climber = start, Climber()
-        self.climber.estimate, self.climber.basis = start, np.eye(len(start))
-        if len(start) == 0:
+        if len(self.start) == 0:
             health.raise_if_impossible(self._replicate(noise.NUM_REPLICATES).verdicts)
             self.converged = True
             return
         if self.optimizer is None:
-            prepare_qngp(len(start), self.objective.given.held.dtype)
-        self._choose_start(start, num_starts)
+            prepare_qngp(len(self.start), self.objective.given.held.dtype)
+        self._choose_start(num_starts)
         self._take_over()
-        self.target = self.tolerance
         while True:
-            if not self._is_spent and self._retune():
-                continue
-            self._climb([self.climber], self._is_precise, STEPS_BETWEEN_CHECKS)
-            if not self._is_precise(self.climber) and not self._is_spent:
-                continue
             if self._is_spent:
                 self._has_lost_ground(self._replicate(noise.NUM_REPLICATES))
-            is_at_top = self._verify()
-            variance = noise.measure(self._replicate(2), self.basis).variance
-            self.converged = (
-                is_at_top and variance / self.climber.num_averaged <= 4 * self.tolerance
-            )
-            if self._is_spent:
+            elif self._retune():
+                continue
+            elif not self._is_precise(self.climber):
+                self._climb([self.climber], self._is_precise, STEPS_BETWEEN_CHECKS)
+                continue
+            if self._is_finished():
                 break
-            if self._retune():
-                self.converged = False
-            elif self.converged:
-                break
-            elif not is_at_top:
-                self.target = max(self.target / 2, self.tolerance / 4)
-                self._restart()
-            else:
-                self._climb([self.climber], lambda _: False, 5)
         self.announce("estimating the likelihood")
         if noise.pooled_log_likelihood(self._replicate(2).log_likelihoods)[1] > 0.1:
             self._replicate(2 * noise.NUM_REPLICATES)

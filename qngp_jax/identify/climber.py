@@ -10,12 +10,13 @@ RIDGE = 1e-5
 class Climber:
     """`basis` whitens: basis @ basis.T is the best guess at the inverse curvature."""
 
-    point: np.ndarray  # where to evaluate next
-    estimate: np.ndarray
-    basis: np.ndarray
     num_averaged: float = 1.0
     shortfall: float = np.inf  # the estimated gap to the maximum, noise included
     is_settled: bool = False  # near enough to the top that the noise is worth measuring
+
+    def __init__(self, start: np.ndarray, basis: np.ndarray) -> None:
+        self.point = start  # where to evaluate next
+        self.estimate, self.basis = start, basis
 
     def advance(self, evaluation: Evaluations) -> None:
         """Takes the one evaluation at `point`."""

@@ -167,6 +167,7 @@ def fit(
     with tqdm(desc="compiling", unit=" filters", disable=not progress, leave=False) as bar:
         ascent = Ascent(
             Objective(Problem(method, layout, log_prior), given, bar.update),
+            start,
             optimizer,
             max_iterations,
             tolerance or 0.01 * math.sqrt(max(1, len(start) / 3)),
@@ -176,7 +177,7 @@ def fit(
             announce=bar.set_description,
         )
         try:
-            ascent.run(start, num_starts)
+            ascent.run(num_starts)
         except KeyboardInterrupt:
             was_interrupted, ascent.converged = True, False
     messages = diagnostics.diagnose(ascent, was_interrupted)

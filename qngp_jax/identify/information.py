@@ -11,10 +11,11 @@ import numpy as np
 
 from qngp_jax.identify.objective import Objective
 
-TARGET_ERROR = 0.07  # of the information: half that in a standard error
-MOST_SWEEPS = 50
+TARGET_ERROR = 0.06  # of the information: half that in a standard error
+MOST_RIDGE_STEPS = 50
 MOST_EVALUATIONS = 600
 LONGEST_BOUNDED_AXIS = 2.0
+QUADRATIC_REACH = 0.5
 FLAT = 0.1
 LEVEL = 0.2
 
@@ -61,10 +62,31 @@ def _limit(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     return axes / np.maximum(1, reach / LONGEST_BOUNDED_AXIS)
 
 
+def _probes(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it."""
+    reach = np.abs(axes[is_bounded]).max(axis=0, initial=0)
+    return (axes / np.clip(reach / QUADRATIC_REACH, 1, 1.7)).T
+
+
 def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The same ellipsoid on its principal axes, longest first, with parameters in units `scale`."""
     directions, lengths, _ = np.linalg.svd(axes / scale[:, None], full_matrices=False)
     return scale[:, None] * directions * lengths
+
+
+def _slope_on_the_crest(gradients: np.ndarray) -> tuple[float, float]:
+    """The first column's mean where the others are zero, and the variance of that estimate.
+
+    Where a ridge has turned away from the first axis, the pull across it leaks into that column.
+    """
+    count, size = gradients.shape
+    design = np.column_stack([np.ones(count), gradients[:, 1:]])[
+        :, : size if count > size + 3 else 1
+    ]
+    solver = np.linalg.pinv(design)
+    residuals = gradients[:, 0] - design @ solver @ gradients[:, 0]
+    variance = residuals @ residuals / (count - design.shape[1])
+    return solver[0] @ gradients[:, 0], variance * solver[0] @ solver[0]
 
 
 def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray, radius: float) -> bool:
@@ -74,19 +96,21 @@ def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray, radiu
     """
     ends = point + radius * np.array([axes[:, 0], -axes[:, 0]])
     across, samples = axes[:, 1:], []
-    for step in range(MOST_SWEEPS):
+    for step in range(MOST_RIDGE_STEPS):
         result = objective(ends)
         if not np.isfinite(result.gradients).all() or not np.isfinite(result.values).all():
             return False
         pulls = result.gradients @ across
         pulls /= np.maximum(1, np.linalg.norm(pulls, axis=1, keepdims=True))
         ends += pulls @ across.T * min(0.7, 2 / (step + 1))
-        ahead, behind = result.gradients @ axes[:, 0]
-        samples.append((behind - ahead) / (2 * radius))
-        settled = samples[max(3, step // 3) :]
-        if len(settled) >= 4:
-            mean, error = np.mean(settled), np.std(settled, ddof=1) / np.sqrt(len(settled))
-            if abs(mean - LEVEL) > 3 * error and (mean > LEVEL or step > 10):
+        samples.append(result.gradients @ axes)
+        settled = np.array(samples[max(3, step // 3) :])
+        if len(settled) >= 5:
+            slopes, variances = np.transpose(
+                [_slope_on_the_crest(settled[:, end]) for end in (0, 1)]
+            )
+            mean, error = np.array([slopes[1] - slopes[0], np.sqrt(variances.sum())]) / (2 * radius)
+            if abs(mean - LEVEL) > 4 * error and (mean > LEVEL or step > 10):
                 break
     return bool(mean < LEVEL)
 
@@ -95,20 +119,18 @@ def observed_information(
     objective: Objective, point: np.ndarray, basis: np.ndarray, score_deviation: float
 ) -> Information | None:
     """None where the likelihood is not finite around the point."""
-    size, is_bounded = len(point), objective.problem.layout.is_bounded
+    size, is_bounded = len(point), objective.is_bounded
     radius = float(np.clip(3 * score_deviation, 0.4, 1))
-    budget = int(np.clip(MOST_EVALUATIONS / (2 * size), 6, MOST_SWEEPS))
+    budget = max(6, MOST_EVALUATIONS // (2 * size))
     scale = np.where(is_bounded, 1, np.linalg.norm(basis, axis=1))
     axes = _limit(_principal(basis, scale), is_bounded)
     steps = changes = np.zeros((0, size))
     found = None
     for _ in range(budget):
-        new = _differences(objective, point, radius * axes.T)
+        probes = _probes(radius * axes, is_bounded)
+        new = _differences(objective, point, probes)
         sound = np.isfinite(new).all(axis=1)
-        steps, changes = (
-            np.vstack([steps, radius * axes.T[sound]]),
-            np.vstack([changes, new[sound]]),
-        )
+        steps, changes = np.vstack([steps, probes[sound]]), np.vstack([changes, new[sound]])
         axes = axes / np.where(sound, 1, 2)
         # Earlier differences still count, unless they have turned out to reach too far.
         scaled = np.linalg.solve(axes, steps.T).T
@@ -125,7 +147,8 @@ def observed_information(
         axes = _limit(axes @ vectors / np.sqrt(np.maximum(plausible, 1 / 25)), is_bounded)
         change = np.linalg.norm(axes, axis=0) / np.linalg.norm(found[0], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
-        if is_scaled and (errors <= TARGET_ERROR * np.maximum(values, 0.7)).all():
+        doubt = 1 + 2 / (near.sum() - size)  # a few differences can look quiet by chance
+        if is_scaled and (doubt * errors <= TARGET_ERROR * np.maximum(values, 0.7)).all():
             break
     return None if found is None else _classify(objective, point, *found, radius)
 

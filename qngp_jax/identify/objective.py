@@ -113,6 +113,10 @@ class Objective:
         return self.problem.method.sampler.num_particles
 
     @property
+    def is_bounded(self) -> np.ndarray:
+        return self.problem.layout.is_bounded
+
+    @property
     def num_steps(self) -> int:
         return int(np.sum(self.given.panel.length))
 

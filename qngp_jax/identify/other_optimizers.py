@@ -41,7 +41,7 @@ class OptaxClimber(Climber):
     def __init__(
         self, start: np.ndarray, basis: np.ndarray, optimizer: Any, objective: Objective
     ) -> None:
-        self.point, self.estimate, self.basis = start, start, basis
+        super().__init__(start, basis)
         self._optimizer, self._objective = optimizer, objective
         self._state = optimizer.init(jnp.asarray(start))
         self._history: list[tuple[np.ndarray, np.ndarray]] = []

@@ -60,6 +60,10 @@ class Parameterisation:
         """For each free element. A step of one is a large change in these, whatever their units."""
         return (np.isfinite(self.low) | np.isfinite(self.high))[list(self.free)]
 
+    @property
+    def has_two_ends(self) -> np.ndarray:
+        return (np.isfinite(self.low) & np.isfinite(self.high))[list(self.free)]
+
     def to_free(self, values: np.ndarray) -> np.ndarray:
         values = values.copy()
         for first, order in self.matrices:  # as variances times a unit triangle
@@ -97,13 +101,15 @@ def values_and_slopes(
     return layout.to_values(free, held), jax.jacfwd(layout.to_values)(free, held)
 
 
+def fixed_names(fixed: Any) -> list[Any]:
+    if isinstance(fixed, str | int):
+        return [fixed]
+    return list(by_name(fixed) if isinstance(fixed, Mapping) else () if fixed is None else fixed)
+
+
 def _hold(names: Names, values: np.ndarray, fixed: Any) -> set[int]:
     """The fixed elements. Values given for them are written into `values`."""
-    if not isinstance(fixed, Mapping):
-        listed = [] if fixed is None else [fixed] if isinstance(fixed, str | int) else fixed
-        return {i for name in listed for i in names.find("fixed", name)}
-    held = set()
-    for name, value in by_name(fixed).items():
+    for name, value in by_name(fixed).items() if isinstance(fixed, Mapping) else ():
         found, numbers = names.find("fixed", name), _checks.numbers(value)
         if isinstance(value, bool) or len(numbers) not in (1, len(found)):
             raise ValueError(
@@ -111,8 +117,7 @@ def _hold(names: Names, values: np.ndarray, fixed: Any) -> set[int]:
                 "Give its value, or a list of names to hold parameters at their start."
             )
         values[found] = numbers
-        held |= set(found)
-    return held
+    return {i for name in fixed_names(fixed) for i in names.find("fixed", name)}
 
 
 def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameterisation, np.ndarray]:

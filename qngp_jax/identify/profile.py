@@ -1,6 +1,5 @@
 """The likelihood maximised over all the parameters but one."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,8 @@ import numpy as np
 from qngp_jax import _checks
 from qngp_jax._arrays import float_tree
 from qngp_jax.identify.fit import fit
-from qngp_jax.identify.parameterisation import parameterise
-from qngp_jax.statespace.constraints import Names, by_name
+from qngp_jax.identify.parameterisation import fixed_names, parameterise
+from qngp_jax.statespace.constraints import Names
 from qngp_jax.statespace.model import StateSpaceModel
 
 
@@ -45,13 +44,9 @@ def profile_likelihood(
     values = np.asarray(values, float)
     if values.ndim != 1 or not values.size:
         raise ValueError("`values` must be a non-empty list of numbers.")
-    fixed = options.pop("fixed", None) or []
+    fixed = options.pop("fixed", None)
     layout, held = parameterise(params, model.constraints, fixed)
-    fixed = (
-        [fixed]
-        if isinstance(fixed, str | int)
-        else list(by_name(fixed) if isinstance(fixed, Mapping) else fixed)
-    )
+    fixed = [*fixed_names(fixed), name]
     options.setdefault("stderr", False)
     fits = []
     for value, fit_key in zip(
@@ -59,7 +54,7 @@ def profile_likelihood(
     ):
         held[found[0]] = value
         start = layout.to_tree(held)
-        fits.append(fit(model, start, y, key=fit_key, fixed=[*fixed, name], **options))
+        fits.append(fit(model, start, y, key=fit_key, fixed=fixed, **options))
     return Profile(
         str(name),
         values,

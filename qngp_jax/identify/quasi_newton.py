@@ -62,8 +62,8 @@ class QNGPClimber(Climber):
         self._begin(start, basis)
 
     def _begin(self, start: np.ndarray, basis: np.ndarray) -> None:
-        self.point = self.estimate = self._origin = start
-        self.basis = self._whitening = basis
+        super().__init__(start, basis)
+        self._origin, self._whitening = start, basis
         self._position = np.zeros(len(start), jnp.result_type(float))
         self._state, self._step = prepare_qngp(len(start), self._position.dtype)
         self._shortfalls = [np.inf] * 5

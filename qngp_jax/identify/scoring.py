@@ -7,7 +7,7 @@ curvature that changes by orders of magnitude. It then becomes the prior mean of
 import numpy as np
 
 from qngp_jax.identify.climber import Climber, allowed_share, is_a_fall, rough_basis
-from qngp_jax.identify.objective import Evaluations
+from qngp_jax.identify.objective import Evaluations, Objective
 from qngp_jax.statespace.health import collapses
 
 MEMORY = 0.8
@@ -16,27 +16,27 @@ HUGE = 1e8  # the mean square of a score whose residuals are a hundred deviation
 
 
 class ScoringClimber(Climber):
-    def __init__(self, start: np.ndarray, is_bounded: np.ndarray, num_steps: int) -> None:
-        self.point = self.estimate = start
-        self.basis, self._is_bounded = np.eye(len(start)), is_bounded
+    def __init__(self, start: np.ndarray, objective: Objective) -> None:
+        super().__init__(start, np.eye(len(start)))
+        self._is_bounded = objective.is_bounded
         self._outer_product = np.zeros((len(start), len(start)))
         self._direction = np.zeros(len(start))
         self._step_size, self._num_stalls, self._num_falls = 1.0, 0, 0
-        self._num_steps = num_steps
-        self.values: list[float] = []
+        self._num_steps = objective.num_steps
+        self._values: list[float] = []
 
     def _blend(self, outer_product: np.ndarray) -> None:
         """A moving average that forgets at once what has become much smaller."""
         old, new = np.diag(self._outer_product), np.diag(outer_product)
         kept = np.sqrt(np.minimum(1, 4 * new / np.where(old > 0, old, 1)))
-        memory = MEMORY if self.values else 0
+        memory = MEMORY if self._values else 0
         self._outer_product *= memory * np.outer(kept, kept)
         self._outer_product += (1 - memory) * outer_product
 
     def advance(self, evaluation: Evaluations) -> None:
         value, gradient = evaluation.values, evaluation.gradients
         is_finite = np.isfinite(value + gradient.sum() + evaluation.outer_products.sum())
-        if not is_finite or (is_a_fall(value, self.values) and self._num_falls < 5):
+        if not is_finite or (is_a_fall(value, self._values) and self._num_falls < 5):
             self.point = self.estimate + (self.point - self.estimate) / 3
             self._step_size, self._num_falls = self._step_size / 2, self._num_falls + 1
             return
@@ -51,7 +51,7 @@ class ScoringClimber(Climber):
             self._num_stalls += agreement < 0.3 and whitened @ whitened < 3 * len(whitened)
         self._direction = self.basis @ whitened
         self.estimate, self._num_falls = self.point, 0
-        self.values.append(value)
+        self._values.append(value)
         self.point = self.point + self._step(evaluation)
         self.is_settled = self._num_stalls >= MOST_STALLS or whitened @ whitened < 0.01
 
@@ -96,8 +96,8 @@ class RidgeClimber(ScoringClimber):
     The outer product overstates the curvature along a ridge, and momentum makes up for that.
     """
 
-    def __init__(self, start: np.ndarray, is_bounded: np.ndarray, num_steps: int) -> None:
-        super().__init__(start, is_bounded, num_steps)
+    def __init__(self, start: np.ndarray, objective: Objective) -> None:
+        super().__init__(start, objective)
         self._velocity = np.zeros(len(start))
 
     def _step(self, evaluation: Evaluations) -> np.ndarray:

@@ -32,7 +32,7 @@ def scatter(
     vague = np.sqrt(objective.num_steps / (np.diag(first.outer_products[0]) + 1e-300))
     size = np.abs(start)
     spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
-    spread = np.where(objective.problem.layout.is_bounded, 1, spread)
+    spread = np.where(objective.is_bounded, 1, spread)
     found: list[tuple[np.ndarray, Evaluations]] = []
     for _ in range(10 * count):
         if len(found) == count:
@@ -58,9 +58,8 @@ def off_the_plateau(
     layout = objective.problem.layout
     is_flat = layout.is_bounded & (np.linalg.norm(basis, axis=1) > 0.7)
     best, found = np.median(values) + 0.2 + 3 * np.std(values), None
-    has_two_ends = (np.isfinite(layout.low) & np.isfinite(layout.high))[list(layout.free)]
     for i in np.flatnonzero(is_flat):
-        inwards = -np.sign(point[i]) if has_two_ends[i] else 1
+        inwards = -np.sign(point[i]) if layout.has_two_ends[i] else 1
         towards_start = start[i] + (point[i] - start[i]) * np.linspace(0, 0.8, 5) ** 2
         places = np.append(towards_start, point[i] + inwards * np.arange(1.5, 9, 1.5))
         trials = np.tile(point, (len(places), 1))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from qngp_jax._arrays import all_finite, as_matrix, ratio, select, squared_norm
 from qngp_jax.hessian.memory import Memory
 from qngp_jax.hessian.posterior import prior_mean_at
-from qngp_jax.optimize.clock import Clock, tick
+from qngp_jax.optimize.clock import Clock, allow_for_softening, tick
 from qngp_jax.optimize.diagonal import learn_diagonal
 from qngp_jax.optimize.frame import Frame, identity_like, trace
 from qngp_jax.optimize.noise import Noise, student_weight, update_noise
@@ -143,6 +143,8 @@ def observe(
     if merge_repeats:
         appended = select(is_repeat, memory.replace_newest(x, gradient, excess_noise), appended)
     clock = tick(state.clock, gradient, learned.frame, learned.noise_level(), is_repeat)
+    if state.is_dense:
+        clock = allow_for_softening(clock, turn)
     centre = recentre(centre, step, gradient, sample, retention)
     accepted = learned._replace(
         memory=appended,

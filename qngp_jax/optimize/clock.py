@@ -32,6 +32,12 @@ def mean_energy(clock: Clock) -> jax.Array:
     return clock.scatter * (2 / _drift_rate(clock) - 1)
 
 
+def allow_for_softening(clock: Clock, turn: Frame) -> Clock:
+    """Steps taken under a curvature that proves too large were short, and count for less."""
+    softening = jnp.sum(turn.root**2 - turn.inverse_root.T**2) / (2 * clock.drift.size)
+    return clock._replace(age=clock.age * jnp.exp(-DECAY_POWER * jnp.clip(softening, -1, 1)))
+
+
 def tick(
     clock: Clock, gradient: jax.Array, frame: Frame, noise: jax.Array, is_repeat: jax.Array
 ) -> Clock:
