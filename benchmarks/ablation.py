@@ -21,7 +21,7 @@ def prior_alone(state, gradient, _):
     return state.frame.user_steps(state.frame.gradients(gradient))
 
 
-def constant_prior(moments, sample, age):
+def constant_prior(moments, sample, age, frame):
     return moments, Frame.from_root(jnp.eye(len(sample.position))), 1.0
 
 
@@ -36,6 +36,7 @@ VARIANTS = {
     "no GP": ({}, {"direction.local_direction": prior_alone}),
     "no learned prior mean": ({}, {"calibration.learn_dense": constant_prior}),
     "no faster forgetting": ({}, {"trend.SURPRISE_THRESHOLD": 1e30}),
+    "no softening where unexplored": ({}, {"trend.SILENT_FALL": 1.0}),
     "no Student-t weights": ({}, {"noise.DEGREES_OF_FREEDOM": 1e30}),
     "no line search": ({}, {"qngp.MAX_TRIALS": 0}),
     "no safeguards": ({"safeguards": False}, {}),

@@ -8,20 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from qngp_jax.identify import noise, starts
+from qngp_jax.identify import annealing, noise, starts
 from qngp_jax.identify.climber import Climber, rough_basis
 from qngp_jax.identify.information import Information, observed_information
 from qngp_jax.identify.objective import Evaluations, Objective, join, usable
 from qngp_jax.identify.other_optimizers import OptaxClimber
 from qngp_jax.identify.quasi_newton import QNGPClimber, prepare_qngp
-from qngp_jax.identify.scoring import RidgeClimber, ScoringClimber
+from qngp_jax.identify.scoring import ScoringClimber
 from qngp_jax.statespace import health
 
 STEPS_BETWEEN_CHECKS = 150
 MOST_APPROACH_STEPS = 60
 MOST_SCORE_CHANGES = 3
 MOST_ANNEALS = 2
-LITTLE_NOISE = 0.05  # as a share of the particles' variance
 
 
 def _is_settled(climber: Climber) -> bool:
@@ -131,16 +130,12 @@ class Ascent:
         self._replicate(noise.NUM_REPLICATES)
         self.climber = self._begin_at(self.climber.estimate, self.basis)
 
-    def _anneal(self) -> None:
-        """A filter that loses track has a biased score, which can hold a fit far from the top."""
-        climber = self.climber = RidgeClimber(self.climber.estimate, self.objective)
+    def _anneal(self, climber: Climber) -> None:
+        self.climber = climber
         try:
-            for power in np.linspace(0.5, 0.95, 10):
-                self.objective.temper(power)
-                self._climb([climber], lambda _: False, min(25, self.max_iterations // 40))
+            self._climb([climber], _is_settled, self.max_iterations)
         finally:
             self.objective.temper(1)
-        self.num_anneals += 1
 
     def _replicate(self, count: int) -> Evaluations:
         """At least `count` evaluations at the estimate."""
@@ -175,23 +170,13 @@ class Ascent:
         return better is not None
 
     def _reheats(self, replicates: Evaluations) -> bool:
-        """As process noise vanishes, narrow maxima appear. It is lowered again, slowly."""
         point = self.climber.estimate
-        has_fallen = self.objective.is_bounded & (point < self.start - 4)
+        has_fallen = annealing.vanishing_noise(self.objective, point, self.start, replicates)
         if self.optimizer is not None or self.has_reheated or not has_fallen.any():
             return False
-        if np.median(replicates.noise_shares) > LITTLE_NOISE:
-            return False
-        self.has_reheated = True
-        climber = self.climber = RidgeClimber(point, self.objective)
-        self.objective.temper(0.7)
-        for depth in np.linspace(2.5, 10, self.max_iterations // 7):
-            climber.point = np.where(
-                has_fallen, np.maximum(climber.point, self.start - depth), climber.point
-            )
-            self._climb([climber], lambda _: False, 1)
-        self.objective.temper(1)
-        self._start_afresh(np.mean([p for p, _ in self.history[-20:]], axis=0))
+        self.has_reheated, levels = True, np.where(has_fallen, self.start, -np.inf)
+        self._anneal(annealing.Reheater(point, self.objective, self.max_iterations, levels))
+        self._start_afresh(self.climber.estimate)
         return True
 
     def _retune(self) -> bool:
@@ -230,7 +215,8 @@ class Ascent:
             and self.num_anneals < MOST_ANNEALS
             and noise.loses_track(replicates, measured)
         ):
-            self._anneal()
+            self.num_anneals += 1
+            self._anneal(annealing.Annealer(point, objective, self.max_iterations))
         else:
             return False
         self._start_afresh(self.climber.estimate)

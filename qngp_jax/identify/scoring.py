@@ -88,18 +88,3 @@ class ScoringClimber(Climber):
             self._step_size /= 2
         elif agreement < 0.3:
             self._step_size = max(self._step_size / 2, min(1, 1.5 * self._step_size))
-
-
-class RidgeClimber(ScoringClimber):
-    """Travels along a ridge before the noise levels, which smooth it, have time to shrink.
-
-    The outer product overstates the curvature along a ridge, and momentum makes up for that.
-    """
-
-    def __init__(self, start: np.ndarray, objective: Objective) -> None:
-        super().__init__(start, objective)
-        self._velocity = np.zeros(len(start))
-
-    def _step(self, evaluation: Evaluations) -> np.ndarray:
-        self._velocity = 0.9 * self._velocity + 0.4 * self._direction
-        return np.where(self._is_bounded, np.clip(0.2 * self._direction, -1, 1), self._velocity)

@@ -120,7 +120,7 @@ def observe(
     residual = squared_norm(sample.gradient - sample.position)
     sample = sample._replace(weight=student_weight(residual, sample.size))
     if state.is_dense:
-        moments, turn, retention = learn_dense(state.moments, sample, state.clock.age)
+        moments, turn, retention = learn_dense(state.moments, sample, state.clock.age, frame)
     else:
         ends = frame.gradients(jnp.stack([memory.gradients[-1], gradient]))
         moments, turn, retention = learn_diagonal(

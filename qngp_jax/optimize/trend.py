@@ -12,6 +12,7 @@ from qngp_jax.optimize.frame import Frame, identity_like, keep_positive, outer_l
 SURPRISE_THRESHOLD = 3.0
 GREATEST_FALL = 4.0
 USUAL_RISE = 1.25
+SILENT_FALL = 1.15
 
 
 class Centre(NamedTuple):
@@ -106,8 +107,18 @@ def matching_curvature(
     return root @ root.T
 
 
+def _silent_fall(sample: Sample, frame: Frame) -> jax.Array:
+    """Amid noise, a direction that is far too stiff gets no steps, and so no data to correct it.
+
+    It softens by itself, but not so far that rounding could move a parameter that is truly flat.
+    """
+    condition = jnp.sum(frame.root**2) * jnp.sum(frame.inverse_root**2)
+    is_resolved = condition * jnp.finfo(condition.dtype).eps < 0.01
+    return jnp.where(is_resolved & (sample.signal_share < 0.9), SILENT_FALL, 1)
+
+
 def learn_dense(
-    moments: Moments, sample: Sample, age: jax.Array
+    moments: Moments, sample: Sample, age: jax.Array, frame: Frame
 ) -> tuple[Moments, Frame, jax.Array]:
     """Returns the moments, the change of frame and the share of old data that was kept."""
     size = len(sample.position)
@@ -131,6 +142,7 @@ def learn_dense(
     novelty = ratio(ridge * leverage, sample.size + 4 * sample.noise)
     slope = jnp.sqrt(ratio(squared_norm(sample.gradient) + sample.noise, sample.size))
     guess = jnp.clip(slope, 1e-2, 1e3) ** novelty
+    guess /= _silent_fall(sample, frame)
     curvature = matching_curvature(
         moments.positions + (ridge / guess + rounding) * identity,
         moments.cross + ridge * identity,

@@ -45,7 +45,6 @@ def default_fit():
     return fit()
 
 
-@pytest.mark.xfail(reason="known fault: a standard error can be more than 15% too small")
 def test_estimate_errors_and_criteria():
     result, (mle, maximum) = default_fit(), maximise(exact)
     hessian = np.array(
@@ -189,7 +188,6 @@ def test_a_boundary_is_named():
     assert 0 < result.stderr["q"] < 0.3
 
 
-@pytest.mark.xfail(reason="known fault: a strongly curved ridge can pass for a maximum")
 def test_parameters_that_are_not_identifiable_are_named():
     model = dataclasses.replace(
         SCALAR,

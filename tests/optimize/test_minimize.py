@@ -119,6 +119,28 @@ def test_it_nears_the_noise_limit_in_any_units(dtype, units):
     assert np.median(scores) < 3 and scores.max() < 90 and converged.all()
 
 
+def test_a_start_at_zero_finds_its_scale_amid_noise():
+    """Zero gives no scale, so in these units the first step is far too short to show curvature."""
+    problem = problems.logistic()
+
+    def fun(z, key):
+        value, gradient = problem.sample(z / 1e4, key)
+        return value, gradient / 1e4
+
+    runs = [
+        qn.minimize(fun, np.zeros(11), key=key, has_gradient=True)
+        for key in jax.random.split(KEY, 5)
+    ]
+    assert np.median([problem.score(run.params / 1e4) for run in runs]) < 20
+
+
+def test_a_flat_direction_does_not_wander():
+    def fun(x, key):
+        return (x[0] + x[1] - 1 + jax.random.normal(key)) ** 2
+
+    assert_allclose(qn.minimize(fun, [6, 6, 3], key=KEY).params, [0.5, 0.5, 3], atol=0.1)
+
+
 def test_a_tolerance_stops_each_run_under_vmap():
     def run(centre, key):
         return qn.minimize(
