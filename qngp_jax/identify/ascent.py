@@ -21,10 +21,15 @@ STEPS_BETWEEN_CHECKS = 150
 MOST_APPROACH_STEPS = 60
 MOST_SCORE_CHANGES = 3
 MOST_ANNEALS = 2
+NUM_RIVALS = 6
 
 
 def _is_settled(climber: Climber) -> bool:
     return climber.is_settled
+
+
+def _height(replicates: Evaluations) -> float:
+    return float(np.median(np.where(np.isnan(replicates.values), -np.inf, replicates.values)))
 
 
 @dataclasses.dataclass
@@ -105,17 +110,19 @@ class Ascent:
             ):
                 self.information = None
 
-    def _choose_start(self, num_starts: int) -> None:
-        start = self.start
-        first = starts.first_look(self.objective, start, self.chooses_score)
-        self.climber, self.replicates = self._fresh_climber(start, first), first
-        others = starts.scatter(self.objective, start, first, num_starts - 1)
-        climbers = [self.climber, *(self._fresh_climber(*other) for other in others)]
+    def _race(self, climbers: list[Climber]) -> list[float]:
+        """Approaches the top from several points, and goes on with the highest."""
+        self.climber = climbers[0]
         self._climb(climbers, _is_settled, MOST_APPROACH_STEPS)
-        if len(climbers) > 1:
-            trials = (self.objective.replicate(climber.estimate, 4) for climber in climbers)
-            self.start_values = [float(np.median(trial.values)) for trial in trials]
-            self.climber = climbers[int(np.argmax(np.nan_to_num(self.start_values, nan=-np.inf)))]
+        if len(climbers) == 1:
+            return []
+        heights = [_height(self.objective.replicate(c.estimate, 4)) for c in climbers]
+        self.climber, self.replicates = climbers[int(np.argmax(heights))], None
+        return heights
+
+    def _rivals(self, guide: Evaluations, count: int) -> list[Climber]:
+        scattered = starts.scatter(self.objective, self.start, guide, count)
+        return [self._fresh_climber(*rival) for rival in scattered]
 
     def _start_afresh(self, point: np.ndarray) -> None:
         """After the filter has changed, or the estimate has leapt."""
@@ -170,13 +177,24 @@ class Ascent:
         return better is not None
 
     def _reheats(self, replicates: Evaluations) -> bool:
-        point = self.climber.estimate
-        has_fallen = annealing.vanishing_noise(self.objective, point, self.start, replicates)
+        """Goes on from the best of this point and the reheated one, with or without the noise."""
+        objective, point, score = self.objective, self.climber.estimate, self.objective.score
+        has_fallen = annealing.vanishing_noise(objective, point, self.start, replicates)
         if self.optimizer is not None or self.has_reheated or not has_fallen.any():
             return False
         self.has_reheated, levels = True, np.where(has_fallen, self.start, -np.inf)
-        self._anneal(annealing.Reheater(point, self.objective, self.max_iterations, levels))
-        self._start_afresh(self.climber.estimate)
+        self._anneal(annealing.Reheater(point, objective, self.max_iterations, levels))
+        points = [point, self.climber.estimate]
+        height = max(self._race([ScoringClimber(p, objective) for p in points]))
+        winner = self.climber
+        if self.chooses_score:
+            objective.switch(score="pathwise")
+            silent = (np.where(has_fallen, levels - annealing.SILENCE, p) for p in points)
+            if max(self._race([ScoringClimber(p, objective) for p in silent])) < height:
+                objective.switch(score=score)
+                self.climber = winner
+        self.information = None
+        self._take_over()
         return True
 
     def _retune(self) -> bool:
@@ -215,8 +233,11 @@ class Ascent:
             and self.num_anneals < MOST_ANNEALS
             and noise.loses_track(replicates, measured)
         ):
+            if self.num_anneals:  # the same point would lead to the same place
+                rivals = self._rivals(usable(replicates), NUM_RIVALS)
+                self._race([ScoringClimber(point, objective), *rivals])
             self.num_anneals += 1
-            self._anneal(annealing.Annealer(point, objective, self.max_iterations))
+            self._anneal(annealing.Annealer(self.climber.estimate, objective, self.max_iterations))
         else:
             return False
         self._start_afresh(self.climber.estimate)
@@ -282,7 +303,9 @@ class Ascent:
             return
         if self.optimizer is None:
             prepare_qngp(len(self.start), self.objective.given.held.dtype)
-        self._choose_start(num_starts)
+        first = starts.first_look(self.objective, self.start, self.chooses_score)
+        self.climber, self.replicates = self._fresh_climber(self.start, first), first
+        self.start_values = self._race([self.climber, *self._rivals(first, num_starts - 1)])
         self._take_over()
         while True:
             if self._is_spent:

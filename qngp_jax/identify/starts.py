@@ -27,7 +27,7 @@ def scatter(
     objective: Objective, start: np.ndarray, first: Evaluations, count: int
 ) -> list[tuple[np.ndarray, Evaluations]]:
     """Up to `count` points where the likelihood is finite, each with its evaluation."""
-    random = np.random.default_rng(np.asarray(objective.given.key_data))
+    random = np.random.default_rng([*objective.given.key_data, objective.count])
     # What a single observation could tell gives a free parameter its scale.
     vague = np.sqrt(objective.num_steps / (np.diag(first.outer_products[0]) + 1e-300))
     size = np.abs(start)

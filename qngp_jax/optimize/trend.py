@@ -13,6 +13,7 @@ SURPRISE_THRESHOLD = 3.0
 GREATEST_FALL = 4.0
 USUAL_RISE = 1.25
 SILENT_FALL = 1.15
+SILENT_LEAD = 2.0
 
 
 class Centre(NamedTuple):
@@ -110,11 +111,12 @@ def matching_curvature(
 def _silent_fall(sample: Sample, frame: Frame) -> jax.Array:
     """Amid noise, a direction that is far too stiff gets no steps, and so no data to correct it.
 
-    It softens by itself, but not so far that rounding could move a parameter that is truly flat.
+    It softens by itself, but not far beyond the explored ones, or rounding would move a parameter
+    that is truly flat.
     """
-    condition = jnp.sum(frame.root**2) * jnp.sum(frame.inverse_root**2)
-    is_resolved = condition * jnp.finfo(condition.dtype).eps < 0.01
-    return jnp.where(is_resolved & (sample.signal_share < 0.9), SILENT_FALL, 1)
+    explored = ratio(squared_norm(frame.user_steps(sample.position)), squared_norm(sample.position))
+    is_near = jnp.sum(frame.root**2) < SILENT_LEAD * len(frame.root) * explored
+    return jnp.where(is_near & (sample.signal_share < 0.9), SILENT_FALL, 1)
 
 
 def learn_dense(
