@@ -14,7 +14,7 @@ import real_data
 import report
 
 import qngp_jax as qn
-from qngp_jax.identify import ascent, quasi_newton
+from qngp_jax.identify import ascent, course, quasi_newton
 
 NEAR = 0.1
 # Particles, IF2 iterations and Adam's rate.
@@ -32,7 +32,7 @@ SETTINGS = {
 
 def by_fit(case, key, **options):
     """The estimate after each iteration, with the time at which it was known."""
-    times, climb = [], ascent.Ascent._climb
+    times, climb = [], course.Course.climb
 
     class TimedHistory(list):
         def append(self, row):
@@ -43,7 +43,7 @@ def by_fit(case, key, **options):
         self.history = TimedHistory(self.history)
         climb(self, *args)
 
-    ascent.Ascent._climb = timed_climb
+    course.Course.climb = timed_climb
     trace = qn.fit(case.model, case.start, case.y, key=key, stderr=False, **options).trace.params
     return times, {name: rows.tolist() for name, rows in trace.items()}
 
@@ -60,7 +60,7 @@ def by_adam(case, key, rate):
 
 
 def by_scoring(case, key):
-    ascent.MOST_APPROACH_STEPS, ascent._is_settled = 150, lambda _: False
+    course.MOST_APPROACH_STEPS, course.is_settled = 150, lambda _: False
     ascent.prepare_qngp = quasi_newton.prepare_qngp = lambda *_: (None, None)
     times, trace = by_fit(case, key, max_iterations=150)
     return times, {name: later_half_means(rows) for name, rows in trace.items()}

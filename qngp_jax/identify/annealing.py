@@ -10,7 +10,6 @@ from qngp_jax.identify.scoring import ScoringClimber
 
 LITTLE_NOISE = 0.05  # as a share of the particles' variance
 LONG_FALL = 4.0  # in logarithm
-SILENCE = 16.0  # the fall that makes a noise level as good as zero
 NUM_AVERAGED = 20
 
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from qngp_jax import _checks
 from qngp_jax.identify import diagnostics, noise
 from qngp_jax.identify.ascent import Ascent
+from qngp_jax.identify.course import Course
 from qngp_jax.identify.objective import Given, Objective, Problem, usable
 from qngp_jax.identify.parameterisation import parameterise, values_and_slopes
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
@@ -27,14 +28,15 @@ from qngp_jax.statespace.model import StateSpaceModel
 from qngp_jax.statespace.particles import Sampler
 
 
-def _errors(ascent: Ascent, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _errors(course: Course, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The covariance and the Monte Carlo error of every element, on the user's scale."""
     unknown = np.where(slopes.any(axis=1), np.nan, 0)
-    monte_carlo, information = unknown, ascent.information
-    axes = slopes @ ascent.basis
-    if ascent.replicates is not None and len(usable(ascent.replicates).values) > 1:
-        newton_steps = usable(ascent.replicates).gradients @ ascent.basis @ axes.T
-        monte_carlo = newton_steps.std(axis=0, ddof=1) / math.sqrt(ascent.climber.num_averaged)
+    monte_carlo, information = unknown, course.information
+    basis = course.basis()
+    axes = slopes @ basis
+    if course.replicates is not None and len(usable(course.replicates).values) > 1:
+        newton_steps = usable(course.replicates).gradients @ basis @ axes.T
+        monte_carlo = newton_steps.std(axis=0, ddof=1) / math.sqrt(course.climber.num_averaged)
     if information is None or information.is_noisy:
         return np.where(np.outer(unknown != 0, unknown != 0), np.nan, 0), monte_carlo
     covariance = axes @ axes.T
@@ -44,22 +46,22 @@ def _errors(ascent: Ascent, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _result(ascent: Ascent, messages: list[str]) -> FitResult:
-    objective = ascent.objective
+    course, objective = ascent.course, ascent.course.objective
     layout, held = objective.problem.layout, objective.given.held
 
     def on_user_scale(point: np.ndarray) -> list[np.ndarray]:
         return [np.asarray(part, float) for part in values_and_slopes(layout, point, held)]
 
-    values, slopes = on_user_scale(ascent.climber.estimate)
-    covariance, monte_carlo = _errors(ascent, slopes)
-    visited = np.array([on_user_scale(point)[0] for point, _ in ascent.history])
+    values, slopes = on_user_scale(course.estimate)
+    covariance, monte_carlo = _errors(course, slopes)
+    visited = np.array([on_user_scale(point)[0] for point, _ in course.history])
     trace = FitTrace(
         layout.to_tree(visited.reshape(len(visited), len(values))),
-        np.array([value for _, value in ascent.history]),
+        np.array([value for _, value in course.history]),
     )
-    value, error = (trace.log_likelihood[-1] if ascent.history else np.nan), np.inf
-    if ascent.replicates is not None:
-        value, error = noise.pooled_log_likelihood(ascent.replicates.log_likelihoods)
+    value, error = (trace.log_likelihood[-1] if course.history else np.nan), np.inf
+    if course.replicates is not None:
+        value, error = noise.pooled_log_likelihood(course.replicates.log_likelihoods)
     panel = objective.given.panel
     present = ~np.isnan(panel.y).reshape(*panel.y.shape[:2], -1).all(axis=2)
     return FitResult(
@@ -76,7 +78,7 @@ def _result(ascent: Ascent, messages: list[str]) -> FitResult:
         ),
         num_particles=objective.num_particles,
         score=objective.score,
-        num_iterations=len(ascent.history),
+        num_iterations=len(course.history),
         num_evaluations=objective.count,
         start_log_likelihoods=tuple(ascent.start_values),
         trace=trace,
@@ -165,16 +167,13 @@ def fit(
 
     start, was_interrupted = layout.to_free(held), False
     with tqdm(desc="compiling", unit=" filters", disable=not progress, leave=False) as bar:
+        objective = Objective(Problem(method, layout, log_prior), given, bar.update)
         ascent = Ascent(
-            Objective(Problem(method, layout, log_prior), given, bar.update),
-            start,
-            optimizer,
-            max_iterations,
+            Course(objective, start, optimizer, max_iterations, bar.set_description),
             tolerance or 0.01 * math.sqrt(max(1, len(start) / 3)),
             chooses_score=score == "auto" and len(available) > 1,
             chooses_particles=num_particles is None,
             wants_information=stderr,
-            announce=bar.set_description,
         )
         try:
             ascent.run(num_starts)

@@ -76,13 +76,16 @@ def more_particles(objective: Objective) -> int | None:
 
 
 def better_score(
-    objective: Objective, point: np.ndarray, basis: np.ndarray, replicates: Evaluations
+    objective: Objective,
+    point: np.ndarray,
+    basis: np.ndarray,
+    replicates: Evaluations,
+    noise: Noise,
 ) -> str:
     """Tries the other score where it may help, and takes it if it agrees and is much steadier."""
     current, share = objective.score, np.median(replicates.noise_shares)
     if share < SINGULAR_NOISE:
         return "pathwise"
-    noise = measure(replicates, basis)
     if noise.variance < 0.7 * len(point) and (share > FAINT_NOISE or current == "pathwise"):
         return current
     other = "pathwise" if current == "backward" else "backward"

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import optax
 
 from qngp_jax import _checks
-from qngp_jax._arrays import all_finite, float_tree
+from qngp_jax._arrays import all_finite, float_tree, select
 from qngp_jax.optimize import flat, stopping
 from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import DEFAULT_DENSE_UP_TO
 from qngp_jax.optimize.linesearch import scalar
 from qngp_jax.optimize.qngp import QNGPState, qngp
 
-RUNNING, EXACT, TOLERANCE, NOISE_LIMITED, BUDGET, NONFINITE = range(6)
+RUNNING, EXACT, TOLERANCE, NOISE_LIMITED, BUDGET, NONFINITE, UNAVERAGED = range(7)
 MESSAGES = {
     EXACT: "Converged: the gradient is zero to working precision.",
     TOLERANCE: "Converged: the gradient is zero within its noise, and the tolerance is met.",
@@ -27,6 +27,8 @@ MESSAGES = {
     "objective has a minimum.",
     NONFINITE: "Not converged: the objective or its gradient stayed NaN or infinite. Start where "
     "both are finite.",
+    UNAVERAGED: "Not converged: the iterates drift along a level valley, so too few of them "
+    "can be averaged to meet the tolerance. Fix a redundant parameter.",
 }
 MAX_FAILURES = 30
 EXACT_STREAK = 4
@@ -64,6 +66,7 @@ class MinimizeResult(NamedTuple):
 class _Loop(NamedTuple):
     params: Any
     state: QNGPState
+    recent: jax.Array
     trace: Trace
     streak: jax.Array
     status: jax.Array
@@ -107,6 +110,7 @@ def _run(
 ) -> MinimizeResult:
     size, dtype = flat.size_and_dtype(start)
     value_fn, evaluate = _evaluators(fun, has_gradient, dtype)
+    num_checks = stopping.num_checks(budget)
 
     def row(state: QNGPState, value: jax.Array) -> Trace:
         estimate = averaged_params(state) if size <= DEFAULT_DENSE_UP_TO else None
@@ -134,7 +138,8 @@ def _run(
             precise = state.calibration.clock.age >= DEFAULT_AVERAGED
         else:
             precise = stopping.excess_loss(state) <= tolerance
-        spent = state.count + state.num_trials >= budget
+        kept_back = jnp.where(state.calibration.clock.age >= stopping.MIN_AGE, num_checks, 0)
+        spent = state.count + state.num_trials >= budget - kept_back
         stationary = jax.lax.cond(precise | spent, stopping.is_stationary, lambda _: False, state)
         # A streak, because a minibatch can have a zero gradient by chance.
         outcomes = {
@@ -147,6 +152,7 @@ def _run(
         return _Loop(
             optax.apply_updates(loop.params, updates),
             state,
+            stopping.update_recent(loop.recent, state.calibration.memory.iterates[-1], state),
             jax.tree.map(lambda rows, new: rows.at[index].set(new), loop.trace, row(state, value)),
             streak,
             jnp.select(list(outcomes.values()), list(outcomes), RUNNING).astype(jnp.int32),
@@ -160,9 +166,11 @@ def _run(
     )
     zero = jnp.zeros((), jnp.int32)
     end = jax.lax.while_loop(
-        lambda loop: loop.status == RUNNING, step, _Loop(start, state, blank, zero, zero)
+        lambda loop: loop.status == RUNNING,
+        step,
+        _Loop(start, state, flat.flatten(start, dtype), blank, zero, zero),
     )
-    return MinimizeResult(
+    result = MinimizeResult(
         params=averaged_params(end.state),
         converged=end.status < BUDGET,
         status=end.status,
@@ -171,6 +179,31 @@ def _run(
         num_steps=end.state.count,
         num_nonfinite=end.state.num_nonfinite,
         trace=end.trace,
+    )
+
+    def gradient_at_average(key: jax.Array) -> jax.Array:
+        return flat.flatten(evaluate(result.params, key)[1], dtype)
+
+    def checked() -> MinimizeResult:
+        keys = jax.random.split(jax.random.fold_in(key, budget), num_checks)
+        is_off = stopping.is_off_the_floor(jax.lax.map(gradient_at_average, keys))
+        excess = stopping.SHORTENING * result.excess_loss
+        is_close = True if tolerance is None else excess <= tolerance
+        recent = result._replace(
+            params=flat.unflatten(end.recent, start),
+            converged=result.converged & is_close,
+            status=jnp.where(is_close, result.status, UNAVERAGED),
+            excess_loss=excess,
+        )
+        chosen = select(is_off, recent, result)
+        return chosen._replace(num_evaluations=result.num_evaluations + num_checks)
+
+    if not num_checks:
+        return result
+    is_averaged = (end.state.calibration.clock.age >= stopping.MIN_AGE) & (end.status != NONFINITE)
+    is_affordable = result.num_evaluations + num_checks <= budget
+    return jax.lax.cond(
+        is_averaged & is_affordable & (end.status != EXACT), checked, lambda: result
     )
 
 

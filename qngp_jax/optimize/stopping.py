@@ -13,6 +13,8 @@ from qngp_jax.optimize.qngp import QNGPState
 from qngp_jax.optimize.safeguards import is_within
 
 MIN_AGE = 30
+MOST_CHECKS = 24
+SHORTENING = 10
 
 
 def _noise(calibration: Calibration) -> jax.Array:
@@ -42,6 +44,26 @@ def is_stationary(state: QNGPState) -> jax.Array:
     threshold = 4 * (mean.size + 3 * (2 * mean.size) ** 0.5)
     is_old = calibration.clock.age >= MIN_AGE
     return is_old & (statistic <= threshold * _noise(calibration))
+
+
+def num_checks(budget: int) -> int:
+    """How many evaluations to keep back for `is_off_the_floor`."""
+    return min(MOST_CHECKS, budget // 40) if budget >= 400 else 0
+
+
+def is_off_the_floor(gradients: jax.Array) -> jax.Array:
+    """Whether fresh gradients at the average show a slope, or are not finite.
+
+    Iterates that drift along a level, curved valley have their average up its side.
+    """
+    chance = jnp.sum(jnp.var(gradients, axis=0, ddof=1)) / len(gradients)
+    return ~(squared_norm(jnp.mean(gradients, axis=0)) <= 16 * chance)
+
+
+def update_recent(recent: jax.Array, x: jax.Array, state: QNGPState) -> jax.Array:
+    """An average over a window so short that a valley hardly bends within it."""
+    count = jnp.maximum(effective_count(state.calibration.clock.age) / SHORTENING, 1)
+    return recent + (x - recent) * 2 / (count + 1)
 
 
 @full_precision
