@@ -20,11 +20,11 @@ NEAR = 0.1
 # Particles, IF2 iterations and Adam's rate.
 PYPOMP = [
     (count, mifs, rate)
-    for (count, mifs), rate in itertools.product([(250, 10), (1000, 5)], [0.03, 0.1, 0.3])
+    for (count, mifs), rate in itertools.product([(250, 10), (1000, 5)], [0.05, 0.1, 0.2])
 ]
 SETTINGS = {
     "`fit`": [("fit",)],
-    "our filter, Adam": [("adam", rate) for rate in (0.1, 0.3, 1.0)],
+    "our filter, Adam": [("adam", rate) for rate in (0.05, 0.15, 0.4)],
     "our filter, outer-product Newton steps alone": [("scoring",)],
     "pypomp, IF2 then Adam": [("pypomp", *setting) for setting in PYPOMP],
 }
@@ -70,7 +70,7 @@ def later_half_means(rows):
     return [float(np.mean(rows[k // 2 : k + 1])) for k in range(len(rows))]
 
 
-def by_pypomp(case, key, count, mifs, rate, steps=60):
+def by_pypomp(case, key, count, mifs, rate, steps=150):
     import peers
     import pypomp
 
