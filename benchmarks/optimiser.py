@@ -88,8 +88,8 @@ def measured(problem, key):
     """The noisy value, with the noisy gradient as its derivative. Each point has its own noise."""
 
     def sample(x):
-        bits = jax.lax.bitcast_convert_type(x.sum(), jnp.uint32)
-        return problem.sample(x, jax.random.fold_in(key, bits[0] ^ bits[1]))
+        bits = jax.lax.bitcast_convert_type(x.sum(), jnp.uint64)
+        return problem.sample(x, jax.random.fold_in(key, (bits ^ (bits >> 32)).astype("uint32")))
 
     def value_fn(x):
         value, gradient = sample(jax.lax.stop_gradient(x))

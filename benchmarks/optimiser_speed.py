@@ -1,5 +1,6 @@
 """The time of one optimiser step, its compile time, and the size of its state."""
 
+import collections
 import time
 
 import jax
@@ -10,7 +11,10 @@ import report
 import qngp_jax as qn
 
 
-def measure(optimizer, size):
+Prepared = collections.namedtuple("Prepared", "call num_steps compile_time state_size")
+
+
+def prepare(optimizer, size):
     scales = jnp.geomspace(1, 100, size)
 
     def loss(x):
@@ -28,27 +32,27 @@ def measure(optimizer, size):
     carry, began = (x, optimizer.init(x)), time.perf_counter()
     compiled = jax.jit(lambda carry: jax.lax.scan(step, carry, steps)[0]).lower(carry).compile()
     compile_time = time.perf_counter() - began
-    seconds = report.warm_seconds({"steps": lambda: compiled(carry)}, 3)["steps"]
-    return (
-        1e3 * seconds / len(steps),
-        compile_time,
-        sum(leaf.size for leaf in jax.tree.leaves(carry[1])) / size,
-    )
+    state_size = sum(leaf.size for leaf in jax.tree.leaves(carry[1])) / size
+    return Prepared(lambda: compiled(carry), len(steps), compile_time, state_size)
 
 
 def main():
     args = report.options(__doc__)
+    sizes = [10] if args.quick else [10, 100, 10**4, 10**5, 10**6]
+    optimizers = qn.qngp(), optax.adam(0.01), optax.lbfgs()
+    runs = {
+        (size, optimizer): prepare(optimizer, size) for size in sizes for optimizer in optimizers
+    }
+    seconds = report.warm_seconds({key: run.call for key, run in runs.items()}, 5)
     rows = []
-    for size in [10] if args.quick else [10, 100, 10**4, 10**5, 10**6]:
+    for size in sizes:
         found = [
-            measure(optimizer, size) for optimizer in (qn.qngp(), optax.adam(0.01), optax.lbfgs())
+            (1e3 * seconds[key] / run.num_steps, run.compile_time, run.state_size)
+            for key, run in runs.items()
+            if key[0] == size
         ]
-        rows.append(
-            [
-                f"{size:,}",
-                *(" / ".join(map(report.cell, column)) for column in zip(*found, strict=True)),
-            ]
-        )
+        cells = (" / ".join(map(report.cell, column)) for column in zip(*found, strict=True))
+        rows.append([f"{size:,}", *cells])
     report.table(
         "optimiser-speed",
         ["Parameters", "ms a step", "Seconds to compile", "State for each parameter"],

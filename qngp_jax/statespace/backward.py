@@ -24,7 +24,9 @@ HISTORY_BYTES = 2**27
 
 
 def keep_record(cloud: Any, record: Record, now: Moment) -> Record:
-    return record
+    """Indices are narrowed where they fit, since fresh memory is a fifth of a gradient's time."""
+    fits = len(record.ancestors) <= 2**16
+    return record._replace(ancestors=record.ancestors.astype(jnp.uint16)) if fits else record
 
 
 def history_bytes(sampler: Sampler, num_steps: int) -> int:
@@ -67,6 +69,7 @@ def sweep(
 
         def one_step(carry: Any, row: Any) -> tuple[Any, Any]:
             (inner, children), (record, shifts, now) = carry, row
+            record = record._replace(ancestors=record.ancestors.astype(jnp.int32))
             inner, output = step(inner, record, children, shifts, now)
             return (inner, record.particles), output
 

@@ -82,7 +82,8 @@ def _step(
     peak = jnp.max(log_weights)
     # After a collapse the likelihood is -inf, and equal weights keep the rest free of NaN.
     log_weights = jnp.where(peak > -jnp.inf, log_weights - peak, 0)
-    weights = jnp.exp(log_weights)
+    # Without the barrier, XLA squares the weights by a second exponential.
+    weights = jax.lax.optimization_barrier(jnp.exp(log_weights))
     total = jnp.sum(weights)
     health = Health(
         peak + jnp.log(total), total**2 / jnp.sum(weights**2), jnp.sum(~valid, dtype=jnp.int32)
@@ -93,16 +94,13 @@ def _step(
     def redraw() -> jax.Array:
         return resampling.resample(sampler.resampling, weights / total, uniforms).astype(jnp.int32)
 
-    if sampler.resample_below >= 1:
-        resampled = now.moves
-        ancestors = jnp.where(resampled, redraw(), identity)
-    else:
+    resampled = now.moves
+    if sampler.resample_below < 1:
         # Dead particles are replaced at once, so that every parent is alive.
-        resampled = now.moves & (
-            (health.effective_size < sampler.resample_below * count)
-            | jnp.any(log_weights == -jnp.inf)
-        )
-        ancestors = jax.lax.cond(resampled, redraw, lambda: identity)
+        is_uneven = health.effective_size < sampler.resample_below * count
+        resampled &= is_uneven | jnp.any(log_weights == -jnp.inf)
+    # The branch also keeps XLA from fusing the resampler into a gather, which does not vectorise.
+    ancestors = jax.lax.cond(resampled, redraw, lambda: identity)
     parents = x.at[ancestors].get(mode="promise_in_bounds")
     children, log_ratio = sampler.move(params, parents, sampler.expand_move(noise), now)
     carried = jnp.where(resampled, -math.log(count), log_weights)

@@ -74,7 +74,8 @@ class Normal(Gaussian):
         certain = self.scale == 0
         scale = jnp.where(certain, 1, self.scale)
         gap = jnp.asarray(x) - self.loc
-        density = -((gap / scale) ** 2) / 2 - log(scale) - LOG_ROOT_TWO_PI
+        # A shared scale then costs one division, not one for each particle.
+        density = -((gap * (1 / scale)) ** 2) / 2 - log(scale) - LOG_ROOT_TWO_PI
         return jnp.where(certain, jnp.where(gap == 0, 0, -jnp.inf), density)
 
 

@@ -12,13 +12,15 @@ def uniform_shape(scheme: str, num_particles: int) -> tuple[int, ...]:
 
 def _sum_of_shifts(values: jax.Array) -> jax.Array:
     """A running sum in a few vectorised passes: on a CPU, several times as fast as cumsum."""
-    count, stride = len(values), 1
-    while stride < count:
-        shifts = [shift for shift in (stride, 2 * stride, 3 * stride) if shift < count]
+    count = len(values)
+    strides = [4**power for power in range((max(count - 1, 0).bit_length() + 1) // 2)]
+    passes = [[k * stride for k in (1, 2, 3) if k * stride < count] for stride in strides]
+    # Padded once, so that every pass is plain slices. Each uses up a part of the padding.
+    values = jnp.pad(values, (sum(shifts[-1] for shifts in passes), 0))
+    for shifts in reversed(passes):
         # The barrier stops XLA from fusing the passes, which would repeat each many times.
-        padded = jax.lax.optimization_barrier(jnp.pad(values, (shifts[-1], 0)))
-        values = sum((padded[shifts[-1] - shift :][:count] for shift in shifts), values)
-        stride *= 4
+        values, reach = jax.lax.optimization_barrier(values), shifts[-1]
+        values = sum((values[reach - shift : -shift] for shift in shifts), values[reach:])
     return values
 
 
