@@ -40,7 +40,6 @@ PLANE = {
     "zero at the start": (lambda x: (x[0] - 1) ** 2 + x[1] ** 2 - 1, [0.0, 0.0]),
     "at the minimum": (lambda x: x @ x, [0.0, 0.0]),
     "edge": (lambda x: jnp.sum(30 * x - jnp.log(x) - jnp.sqrt(x)), [5.0, 1.0]),
-    "circle": (lambda x: 5 * (x @ x - 1) ** 2, [2.0, 0.0]),
     "slope": (lambda x: x[0] + x[1] ** 2, [1.0, 1.0]),
     "nan": (lambda x: jnp.sqrt(x[0]), [-1.0, 0.0]),
 }
@@ -88,9 +87,15 @@ def test_no_false_convergence(noise):
 
 
 def test_no_average_is_taken_across_a_curved_valley():
-    results = [solve("circle", 0.3, key) for key in jax.random.split(KEY, 20)]
-    assert max(PLANE["circle"][0](result.params) for result in results) < 0.05
-    assert max(result.num_evaluations for result in results) <= 500
+    def valley(x):
+        return 5 * (x[1] - x[0] ** 2) ** 2
+
+    def fun(x, key):
+        return valley(x) + jax.random.normal(key, (2,)) @ (x - jax.lax.stop_gradient(x))
+
+    results = [qn.minimize(fun, [2, 0], key=key) for key in jax.random.split(KEY, 20)]
+    assert max(valley(result.params) for result in results) < 0.2  # the long average gives 0.7
+    assert max(result.num_evaluations for result in results) <= 2000
 
 
 def test_it_recovers_from_a_region_of_nan():
