@@ -10,7 +10,6 @@ import report
 
 import qngp_jax as qn
 
-
 Prepared = collections.namedtuple("Prepared", "call num_steps compile_time state_size")
 
 

@@ -60,7 +60,8 @@ def smoother_em(start, y, key, iterations):
     """The model is linear in a, b, c and d, so each M step is least squares on smoothed paths."""
     forcing = jnp.cos(1.2 * jnp.arange(1, len(y)))
 
-    def step(p, key):
+    def step(p, row):
+        key, least_q = row
         paths = qn.smooth(MODEL, p, y, key=key, num_particles=50, num_paths=50).paths
         x, following = paths[:, :-1], paths[:, 1:].ravel()
         regressors = jnp.stack([x, x / (1 + x**2), jnp.tile(forcing, (len(x), 1))], -1).reshape(
@@ -72,9 +73,11 @@ def smoother_em(start, y, key, iterations):
             jnp.mean((following - regressors @ abc) ** 2),
             jnp.mean((y[None] - d * paths**2) ** 2),
         )
-        return dict(zip(TRUTH, [*abc, d, q, r], strict=True)), None
+        return dict(zip(TRUTH, [*abc, d, jnp.maximum(q, least_q), r], strict=True)), None
 
-    return jax.lax.scan(step, start, jax.random.split(key, iterations))[0]
+    # EM stalls once q is small, so q is held above a floor that sinks slowly.
+    rows = jax.random.split(key, iterations), jnp.geomspace(1, 1e-4, iterations)
+    return jax.lax.scan(step, start | {"q": 1.0}, rows)[0]
 
 
 def by_em(run, iterations):
@@ -94,6 +97,7 @@ def main():
             f"{m:.4g} ± {s:.2g}" for m, s in zip(found.mean(0), found.std(0, ddof=1), strict=True)
         ]
         rows.append([name, *cells, trapped.sum(), time.perf_counter() - began])
+        print(name, "trapped runs:", np.flatnonzero(trapped))
         print(name, "deviation over Cramér–Rao:", (found.std(0, ddof=1)[:4] / CRAMER_RAO).round(2))
     rows += [[name, *cells] for name, cells in PAPER.items()]
     rows.append(

@@ -90,6 +90,7 @@ def main():
             name: fit(EXTENDED, EXTENSIONS | best.params, unused - {name})
             for name in sorted(unused)
         }
+        print({name: round(trial.bic) for name, trial in trials.items()}, flush=True)
         name = min(trials, key=lambda name: trials[name].bic)
         if trials[name].bic >= best.bic:
             break

@@ -125,6 +125,7 @@ class Ascent:
         if course.optimizer is None:
             prepare_qngp(len(course.start), objective.given.held.dtype)
         first = course.replicates = starts.first_look(objective, course.start, self.chooses_score)
+        self._escapes.first = first
         own = course.first_climber(course.start, first)
         self.start_values = course.race([own, *course.rivals(first, num_starts - 1)])
         course.take_over()

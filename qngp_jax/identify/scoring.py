@@ -22,7 +22,7 @@ class ScoringClimber(Climber):
         self._outer_product = np.zeros((len(start), len(start)))
         self._direction = np.zeros(len(start))
         self._step_size, self._num_stalls, self._num_falls = 1.0, 0, 0
-        self._num_steps = objective.num_steps
+        self._num_steps, self._depth = objective.num_steps, 0.0
         self._values: list[float] = []
 
     def _blend(self, outer_product: np.ndarray) -> None:
@@ -33,10 +33,17 @@ class ScoringClimber(Climber):
         self._outer_product *= memory * np.outer(kept, kept)
         self._outer_product += (1 - memory) * outer_product
 
+    def _must_retreat(self, value: float) -> bool:
+        """A fall that shorter steps do not cure is the filter's noise, and is accepted."""
+        if not is_a_fall(value, self._values):
+            return False
+        before, self._depth = self._depth, self._values[-1] - value
+        return self._num_falls < 5 or self._depth < before / 2
+
     def advance(self, evaluation: Evaluations) -> None:
         value, gradient = evaluation.values, evaluation.gradients
         is_finite = np.isfinite(value + gradient.sum() + evaluation.outer_products.sum())
-        if not is_finite or (is_a_fall(value, self._values) and self._num_falls < 5):
+        if not is_finite or self._must_retreat(value):
             self.point = self.estimate + (self.point - self.estimate) / 3
             self._step_size, self._num_falls = self._step_size / 2, self._num_falls + 1
             return

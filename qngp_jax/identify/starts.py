@@ -37,7 +37,8 @@ def scatter(
     for _ in range(10 * count):
         if len(found) == count:
             break
-        point = start + spread * random.normal(size=len(start))
+        # Bounded, so that a parameter keeps its sign unless the data leave that in doubt.
+        point = start + spread * random.uniform(-1.7, 1.7, size=len(start))
         evaluation = objective([point])
         if len(usable(evaluation).values):
             found.append((point, evaluation))

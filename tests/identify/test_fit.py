@@ -112,6 +112,19 @@ def test_a_variance_comes_back_from_near_zero():
     assert maximise(exact)[1] - exact(result.params) < 0.1
 
 
+def test_a_parameter_that_barely_shows_at_the_start_does_not_wreck_the_fit():
+    """Its first Newton step is some twelve orders of magnitude too long."""
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.0),
+        lambda p, x, t, u: qn.Normal(x, 0.0),
+        lambda p, x, t, u: qn.Normal(p["m"] ** 3, 1.0),
+    )
+    y = 1 + np.random.default_rng(0).normal(size=50)
+    result = qn.fit(model, {"m": 1e-6}, y, key=KEY, num_particles=1, stderr=False)
+    assert result.converged
+    assert_allclose(result.params["m"] ** 3, y.mean(), atol=0.03)
+
+
 def test_several_starts():
     result = fit(num_starts=3, stderr=False)
     assert len(result.start_log_likelihoods) == 3
