@@ -38,17 +38,15 @@ def prepare(optimizer, size):
 def main():
     args = report.options(__doc__)
     sizes = [10] if args.quick else [10, 100, 10**4, 10**5, 10**6]
-    optimizers = qn.qngp(), optax.adam(0.01), optax.lbfgs()
-    runs = {
-        (size, optimizer): prepare(optimizer, size) for size in sizes for optimizer in optimizers
-    }
+    optimizers = {"qngp": qn.qngp(), "Adam": optax.adam(0.01), "L-BFGS": optax.lbfgs()}
+    runs = {(size, name): prepare(optimizers[name], size) for size in sizes for name in optimizers}
     seconds = report.warm_seconds({key: run.call for key, run in runs.items()}, 5)
     rows = []
     for size in sizes:
         found = [
-            (1e3 * seconds[key] / run.num_steps, run.compile_time, run.state_size)
-            for key, run in runs.items()
-            if key[0] == size
+            (1e3 * seconds[size, name] / run.num_steps, run.compile_time, run.state_size)
+            for name in optimizers
+            for run in [runs[size, name]]
         ]
         cells = (" / ".join(map(report.cell, column)) for column in zip(*found, strict=True))
         rows.append([f"{size:,}", *cells])

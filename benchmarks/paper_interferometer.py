@@ -1,6 +1,7 @@
 """The paper's interferometer, with its 50 particles and with as many as `fit` chooses."""
 
 import warnings
+from collections import Counter
 
 import jax
 import matplotlib.pyplot as plt
@@ -55,7 +56,6 @@ def values(trees):
 
 def main():
     args = report.options(__doc__, runs=100)
-    jax.config.update("jax_enable_x64", True)
     settings = {"50 particles": {"num_particles": 50, "stderr": False}, "defaults": {}}
     if args.quick:
         settings = {"quick": {"num_particles": 50, "max_iterations": 60}}
@@ -67,16 +67,9 @@ def main():
         ]
         data, fits = zip(*report.parallel(one_run, jobs, args), strict=True)
         found = values(fit.params for fit in fits)
-        rows.append(
-            [
-                name,
-                *(
-                    f"{m:.4f} ± {s:.4f}"
-                    for m, s in zip(found.mean(0), found.std(0, ddof=1), strict=True)
-                ),
-            ]
-        )
-        print(name, sum(fit.converged for fit in fits), "converged", flush=True)
+        cells = [f"{column.mean():.4f} ± {column.std(ddof=1):.4f}" for column in found.T]
+        rows.append([f"{name}: {sum(fit.converged for fit in fits)} converged", *cells])
+        print(rows[-1], "particles:", Counter(fit.num_particles for fit in fits), flush=True)
         if options.get("stderr", True):
             lower, upper = (values(fit.intervals()[end] for fit in fits) for end in (0, 1))
             errors = values(fit.stderr for fit in fits).mean(0)

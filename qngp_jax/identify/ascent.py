@@ -30,19 +30,17 @@ class Ascent:
     num_needed: float = 1.0  # evaluations to average, by the measured noise
 
     def __post_init__(self) -> None:
-        self._escapes = Escapes(self.course)
         self._target = self.tolerance  # for the climber's own reckoning
 
     def _retune(self) -> bool:
         """Leaves a false maximum, or changes the score or the particle count, if need be."""
         course, objective, escapes = self.course, self.course.objective, self._escapes
         course.announce("measuring the noise")
-        if (
-            escapes.regains_ground()
-            or escapes.leaves_plateau()
-            or escapes.reheats(self.chooses_score)
-        ):
+        if escapes.regains_ground() or escapes.leaves_plateau():
             return True
+        with course.detour():
+            if escapes.reheats(self.chooses_score):
+                return True
         point, replicates, basis = course.estimate, course.replicate(), course.basis()
         measured = noise.measure(replicates, basis)
         self.num_needed = measured.variance / (2 * self.tolerance)
@@ -60,25 +58,26 @@ class Ascent:
         elif self.chooses_particles and larger and is_strained and not is_far:
             objective.switch(num_particles=larger)
         else:
-            return is_lost and escapes.anneals()
+            with course.detour():
+                return is_lost and escapes.anneals()
         course.start_afresh(point)
         return True
 
     def _verify(self) -> bool:
         """Whether fresh gradients at the estimate agree that it is the maximum."""
         course, replicates = self.course, self.course.replicate()
-        measured = noise.measure(replicates, course.basis())
+        axes = course.basis()
+        measured = noise.measure(replicates, axes)
         if self.wants_information and course.information is None and np.isfinite(measured.variance):
             course.announce("measuring the curvature")
             deviation = np.sqrt(measured.variance / len(measured.mean))
             course.information = observed_information(
-                course.objective, course.estimate, course.basis(), deviation
+                course.objective, course.estimate, axes, deviation
             )
-        axes = course.basis()
         if course.information is not None:
             if course.information.rising.size or course.information.is_noisy:
                 return False
-            axes = np.column_stack([axes, course.information.flat])
+            axes = np.column_stack([course.information.resolved, course.information.flat])
         measured = noise.measure(replicates, axes)
         chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.num_replicates
         return bool(np.sum(measured.mean**2) < 4 * self.tolerance + chance)
@@ -125,7 +124,7 @@ class Ascent:
         if course.optimizer is None:
             prepare_qngp(len(course.start), objective.given.held.dtype)
         first = course.replicates = starts.first_look(objective, course.start, self.chooses_score)
-        self._escapes.first = first
+        self._escapes = Escapes(course, first)
         own = course.first_climber(course.start, first)
         self.start_values = course.race([own, *course.rivals(first, num_starts - 1)])
         course.take_over()

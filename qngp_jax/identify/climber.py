@@ -5,6 +5,7 @@ import numpy as np
 from qngp_jax.identify.objective import Evaluations
 
 RIDGE = 1e-5
+PATIENCE = 5
 
 
 class Climber:
@@ -23,9 +24,25 @@ class Climber:
         raise NotImplementedError
 
 
-def is_a_fall(value: float, earlier: list[float]) -> bool:
-    """Judged by the worst recent value, since a filter's errors have a long lower tail."""
-    return bool(earlier) and value < min(earlier[-15:]) - 10
+class Footing:
+    """Tells a step over a cliff from the filter's noise, by the values of the accepted steps."""
+
+    def __init__(self) -> None:
+        self.values: list[float] = []
+        self._num_falls, self._depth = 0, 0.0
+
+    def accept(self, value: float) -> None:
+        self.values.append(value)
+        self._num_falls = 0
+
+    def must_retreat(self, value: float) -> bool:
+        """A fall that shorter steps do not cure is the filter's noise, and is accepted."""
+        # Judged by the worst recent value, since a filter's errors have a long lower tail.
+        if not (self.values and value < min(self.values[-15:]) - 10):
+            return False
+        before, self._depth = self._depth, self.values[-1] - value
+        self._num_falls += 1
+        return self._num_falls <= PATIENCE or self._depth < before / 2
 
 
 def allowed_share(step: np.ndarray, is_bounded: np.ndarray) -> float:

@@ -1,8 +1,9 @@
 """Where a fit stands, and the moves that it can make from there."""
 
+import contextlib
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,14 +18,12 @@ from qngp_jax.identify.quasi_newton import QNGPClimber
 from qngp_jax.identify.scoring import ScoringClimber
 
 MOST_APPROACH_STEPS = 60
+MOST_FINAL_STEPS = 30
+CLOSE_RACE = 10.0  # in log-likelihood
 
 
 def is_settled(climber: Climber) -> bool:
     return climber.is_settled
-
-
-def _height(replicates: Evaluations) -> float:
-    return float(np.median(np.where(np.isnan(replicates.values), -np.inf, replicates.values)))
 
 
 @dataclasses.dataclass
@@ -65,12 +64,26 @@ class Course:
 
     def replicate(self, count: int = noise.NUM_REPLICATES) -> Evaluations:
         """At least `count` evaluations at the estimate."""
-        parts = [] if self.replicates is None else [self.replicates]
-        missing = count - sum(len(part.values) for part in parts)
-        if missing > 0:
-            parts.append(self.objective.replicate(self.estimate, missing))
-        self.replicates = join(parts)
+        if self.replicates is None:
+            self.replicates = self.objective.replicate(self.estimate, count)
+        elif (missing := count - len(self.replicates.values)) > 0:
+            more = self.objective.replicate(self.estimate, missing)
+            self.replicates = join([self.replicates, more])
         return self.replicates
+
+    @contextlib.contextmanager
+    def detour(self) -> Iterator[None]:
+        """For moves that may lead downhill. An interrupt takes the fit back to where they began."""
+        before = self.climber, self.replicates, self.information, self.objective.problem
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.climber, self.replicates, self.information, self.objective.problem = before
+            raise
+
+    def first_basis(self, point: np.ndarray, evaluations: Evaluations) -> np.ndarray:
+        outer_product = usable(evaluations).outer_products.mean(axis=0)
+        return rough_basis(outer_product, point, self.objective.is_bounded)
 
     def _main_climber(self, point: np.ndarray, basis: np.ndarray) -> Climber:
         if self.optimizer is None:
@@ -80,9 +93,7 @@ class Course:
     def first_climber(self, point: np.ndarray, evaluations: Evaluations) -> Climber:
         if self.optimizer is None:
             return ScoringClimber(point, self.objective)
-        outer_product = usable(evaluations).outer_products.mean(axis=0)
-        basis = rough_basis(outer_product, point, self.objective.is_bounded)
-        return self._main_climber(point, basis)
+        return self._main_climber(point, self.first_basis(point, evaluations))
 
     def rivals(self, guide: Evaluations, count: int) -> list[Climber]:
         """Climbers scattered around the start."""
@@ -113,9 +124,21 @@ class Course:
         self.climb(climbers, is_settled, MOST_APPROACH_STEPS)
         if len(climbers) == 1:
             return []
-        heights = [_height(self.objective.replicate(c.estimate, 4)) for c in climbers]
+        heights = [self._height(climber) for climber in climbers]
+        close = np.flatnonzero(np.array(heights) > max(heights) - CLOSE_RACE)
+        # The approach can settle a few units short of its top, so a close race is run to the end.
+        if self.optimizer is None and len(close) > 1 and not self.is_spent:
+            finalists = [self._main_climber(climbers[i].estimate, climbers[i].basis) for i in close]
+            self.climb(finalists, lambda climber: climber.shortfall < 0.1, MOST_FINAL_STEPS)
+            for i, finalist in zip(close, finalists, strict=True):
+                if (height := self._height(finalist)) > heights[i]:
+                    climbers[i], heights[i] = finalist, height
         self.climber, self.replicates = climbers[int(np.argmax(heights))], None
         return heights
+
+    def _height(self, climber: Climber) -> float:
+        values = self.objective.replicate(climber.estimate, 4).values
+        return float(np.median(np.where(np.isnan(values), -np.inf, values)))
 
     def resume_at(self, point: np.ndarray, basis: np.ndarray) -> None:
         self.climber, self.replicates = self._main_climber(point, basis), None

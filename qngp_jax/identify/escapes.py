@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from qngp_jax.identify import annealing, starts
-from qngp_jax.identify.climber import Climber, rough_basis
+from qngp_jax.identify.climber import Climber
 from qngp_jax.identify.course import Course, is_settled
 from qngp_jax.identify.objective import Evaluations, usable
 from qngp_jax.identify.scoring import ScoringClimber
@@ -18,7 +18,7 @@ SILENCE = 16.0  # the fall, in logarithm, that makes a noise level as good as ze
 @dataclasses.dataclass
 class Escapes:
     course: Course
-    first: Evaluations | None = None  # at the start, until it has been compared
+    at_start: Evaluations
     best: tuple[float, np.ndarray, np.ndarray] | None = None  # a low value, its point and basis
     num_anneals: int = 0
     has_reheated: bool = False
@@ -28,17 +28,17 @@ class Escapes:
         course = self.course
         values = np.nan_to_num(course.replicate().values, nan=-1e300, neginf=-1e300)
         low, high = np.quantile(values, [0.1, 0.9])
-        if self.first is not None:  # one evaluation may have been lucky, so it is marked down
-            outer_product, is_bounded = self.first.outer_products[0], course.objective.is_bounded
-            basis = rough_basis(outer_product, course.start, is_bounded)
+        if self.best is None:  # the one value at the start may be lucky, so it is marked down
             luck = 3 * (high - low) if low > -1e300 else np.inf
-            self.best, self.first = (self.first.values[0] - luck, course.start, basis), None
-        if self.best is not None and high < self.best[0] - 10:
-            course.resume_at(self.best[1], self.best[2])
-            self.best = course.information = None
+            basis = course.first_basis(course.start, self.at_start)
+            self.best = self.at_start.values[0] - luck, course.start, basis
+        height, point, basis = self.best
+        if high < height - 10:
+            course.resume_at(point, basis)
+            self.best, course.information = (-np.inf, point, basis), None
             self.num_anneals = MOST_ANNEALS
             return True
-        if self.best is None or low > self.best[0]:
+        if low > height:
             self.best = low, course.estimate, course.climber.basis
         return False
 

@@ -57,15 +57,18 @@ def _regress(steps: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.nda
     return share * matrix + (share * matrix).T, pooled
 
 
+def _reach(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """How far each axis moves any bounded parameter."""
+    return np.abs(axes[is_bounded]).max(axis=0, initial=0)
+
+
 def _limit(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    reach = np.abs(axes[is_bounded]).max(axis=0, initial=0)
-    return axes / np.maximum(1, reach / LONGEST_BOUNDED_AXIS)
+    return axes / np.maximum(1, _reach(axes, is_bounded) / LONGEST_BOUNDED_AXIS)
 
 
 def _probes(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it."""
-    reach = np.abs(axes[is_bounded]).max(axis=0, initial=0)
-    return (axes / np.clip(reach / QUADRATIC_REACH, 1, 1.7)).T
+    return (axes / np.clip(_reach(axes, is_bounded) / QUADRATIC_REACH, 1, 1.7)).T
 
 
 def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:

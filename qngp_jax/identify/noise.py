@@ -42,25 +42,39 @@ def measure(replicates: Evaluations, basis: np.ndarray) -> Noise:
     if count < max(3, len(replicates.values) / 2):
         return Noise(np.zeros(basis.shape[1]), np.inf, np.inf, np.inf, 1)
     gradients = rows.gradients @ basis
-    # The likelihood times the score is unbiased, so the score's own bias is about minus its
-    # covariance with the log-likelihood.
-    values = rows.log_likelihoods - rows.log_likelihoods.mean(axis=0)
-    products = np.einsum("rs,rsf->rf", values, (rows.scores - rows.scores.mean(axis=0)) @ basis)
-    chance = 3 * products.var(axis=0, ddof=1).sum() / count
-    return Noise(
-        gradients.mean(axis=0),
-        gradients.var(axis=0, ddof=1).sum(),
-        max(0, np.sum(products.mean(axis=0) ** 2) - chance),
-        values.std(axis=0, ddof=1).max(),
-        count,
-    )
+    variance = gradients.var(axis=0, ddof=1).sum()
+    deviation = rows.log_likelihoods.std(axis=0, ddof=1).max()
+    if _is_spread_over_time(rows):
+        squared_bias = _squared_bias(rows.stretch_values, rows.stretch_scores @ basis)
+    else:
+        wholes = rows.log_likelihoods[:, :, None], rows.scores[:, :, None] @ basis
+        # Once the log-likelihood varies by much more than one, the bias can only be bounded.
+        # The bound takes the score and the log-likelihood to have a correlation of a half.
+        bound = variance * deviation**2 / 4 if deviation > 1.5 else 0
+        squared_bias = max(_squared_bias(*wholes), bound)
+    return Noise(gradients.mean(axis=0), variance, squared_bias, deviation, count)
+
+
+def _is_spread_over_time(rows: Evaluations) -> bool:
+    """Whether the filter's error is a sum of small, nearly independent errors."""
+    parts, wholes = rows.stretch_values.var(axis=0, ddof=1), rows.log_likelihoods.var(axis=0)
+    return bool(parts.max() <= 1 and wholes.sum() <= 3 * parts.sum())
+
+
+def _squared_bias(values: np.ndarray, scores: np.ndarray) -> float:
+    """The likelihood times the score is unbiased, so the bias is about minus their covariance.
+
+    Axes are (replicate, series, stretch). Distant stretches would add only noise to it.
+    """
+    padded = np.pad(scores - scores.mean(axis=0), [(0, 0), (0, 0), (1, 1), (0, 0)])
+    nearby = padded[:, :, :-2] + padded[:, :, 1:-1] + padded[:, :, 2:]
+    products = np.einsum("rsb,rsbf->rf", values - values.mean(axis=0), nearby)
+    chance = 3 * products.var(axis=0, ddof=1).sum() / len(products)
+    return max(0, np.sum(products.mean(axis=0) ** 2) - chance)
 
 
 def is_biased(noise: Noise, tolerance: float) -> bool:
-    """Once the log-likelihood varies by much more than one, the bias can only be bounded."""
-    # The bound takes the score and the log-likelihood to have a correlation of a half.
-    bound = noise.variance * noise.value_deviation**2 / 4 if noise.value_deviation > 1.5 else 0
-    return max(noise.squared_bias, bound) / 2 > 2 * tolerance
+    return noise.squared_bias / 2 > 2 * tolerance
 
 
 def loses_track(replicates: Evaluations, noise: Noise) -> bool:

@@ -46,6 +46,8 @@ class Evaluations(NamedTuple):
 
     log_likelihoods: Any  # by series
     scores: Any  # by series
+    stretch_values: Any  # by series and stretch of time
+    stretch_scores: Any  # likewise
     values: Any
     gradients: Any
     outer_products: Any  # of the score's terms by time: a rough guide to the curvature
@@ -58,13 +60,18 @@ def key_for(given: Given, index: jax.Array) -> jax.Array:
     return jax.random.fold_in(jax.random.wrap_key_data(given.key_data, impl="threefry2x32"), index)
 
 
+def _by_stretch(terms: jax.Array, width: int) -> jax.Array:
+    """Sums (rows, series, time, size) over stretches of time."""
+    padded = jnp.pad(terms, [(0, 0), (0, 0), (0, -terms.shape[2] % width), (0, 0)])
+    return padded.reshape(*terms.shape[:2], -1, width, terms.shape[3]).sum(axis=3)
+
+
 def _long_run_variance(terms: jax.Array) -> jax.Array:
     """Neighbouring terms of a smoothed score partly cancel, so they are summed before squaring."""
     _, num_series, length, size = terms.shape
     width = max(1, min(math.isqrt(2 * length), num_series * length // (4 * size)))
-    padded = jnp.pad(terms, [(0, 0), (0, 0), (0, -length % width), (0, 0)])
-    sums = padded.reshape(len(terms), -1, width, size).sum(axis=2)
-    return jnp.einsum("rbf,rbg->rfg", sums, sums)
+    sums = _by_stretch(terms, width)
+    return jnp.einsum("rsbf,rsbg->rfg", sums, sums)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -80,12 +87,17 @@ def _evaluate(problem: Problem, given: Given, points: jax.Array, indices: jax.Ar
         return jnp.einsum("r...e,ref->r...f", jnp.concatenate(leaves, axis=-1), slopes)
 
     scores, terms = unconstrained(result.score.total, 2), unconstrained(result.score.by_time, 3)
+    width = math.isqrt(terms.shape[2])
+    stretch_values = _by_stretch(jnp.asarray(result.by_time)[..., None], width)[..., 0]
+    stretch_scores = _by_stretch(terms, width)
     terms = jnp.concatenate([terms, (scores - terms.sum(axis=2))[:, :, None]], axis=2)
     prior, pull = jax.vmap(jax.value_and_grad(problem.prior_term), (0, None))(points, given.held)
     outer_products = jnp.einsum("rstf,rstg->rfg", terms, terms)
     return Evaluations(
         result.log_likelihood,
         scores,
+        stretch_values,
+        stretch_scores,
         result.log_likelihood.sum(axis=1) + prior,
         scores.sum(axis=1) + pull,
         outer_products,

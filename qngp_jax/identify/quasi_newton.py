@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax.identify.climber import Climber, allowed_share, is_a_fall, rough_basis
+from qngp_jax.identify.climber import Climber, Footing, allowed_share, rough_basis
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.optimize import stopping
 from qngp_jax.optimize.averaging import averaged_params, effective_count
@@ -67,7 +67,7 @@ class QNGPClimber(Climber):
         self._position = np.zeros(len(start), jnp.result_type(float))
         self._state, self._step = prepare_qngp(len(start), self._position.dtype)
         self._shortfalls = [np.inf] * 5
-        self._values: list[float] = []
+        self._footing = Footing()
         self._guesses: list[np.ndarray] = []
 
     def _restart_if_stiff(self) -> None:
@@ -82,10 +82,10 @@ class QNGPClimber(Climber):
     def advance(self, evaluation: Evaluations) -> None:
         value, gradient, dtype = evaluation.values, evaluation.gradients, self._position.dtype
         # Gradients can miss a leap over a ridge, but the value shows it.
-        if is_a_fall(value, self._values) and self._state.guard.num_failures < 4:
+        if self._footing.must_retreat(value):
             value = -np.inf
         elif np.isfinite(value + evaluation.informations.sum()):
-            self._values.append(value)
+            self._footing.accept(value)
             self._guesses.append(evaluation.informations)
         with np.errstate(all="ignore"):
             downhill = (-gradient @ self._whitening).astype(dtype)

@@ -6,7 +6,7 @@ curvature that changes by orders of magnitude. It then becomes the prior mean of
 
 import numpy as np
 
-from qngp_jax.identify.climber import Climber, allowed_share, is_a_fall, rough_basis
+from qngp_jax.identify.climber import Climber, Footing, allowed_share, rough_basis
 from qngp_jax.identify.objective import Evaluations, Objective
 from qngp_jax.statespace.health import collapses
 
@@ -21,31 +21,23 @@ class ScoringClimber(Climber):
         self._is_bounded = objective.is_bounded
         self._outer_product = np.zeros((len(start), len(start)))
         self._direction = np.zeros(len(start))
-        self._step_size, self._num_stalls, self._num_falls = 1.0, 0, 0
-        self._num_steps, self._depth = objective.num_steps, 0.0
-        self._values: list[float] = []
+        self._step_size, self._num_stalls = 1.0, 0
+        self._num_steps, self._footing = objective.num_steps, Footing()
 
     def _blend(self, outer_product: np.ndarray) -> None:
         """A moving average that forgets at once what has become much smaller."""
         old, new = np.diag(self._outer_product), np.diag(outer_product)
         kept = np.sqrt(np.minimum(1, 4 * new / np.where(old > 0, old, 1)))
-        memory = MEMORY if self._values else 0
+        memory = MEMORY if self._footing.values else 0
         self._outer_product *= memory * np.outer(kept, kept)
         self._outer_product += (1 - memory) * outer_product
-
-    def _must_retreat(self, value: float) -> bool:
-        """A fall that shorter steps do not cure is the filter's noise, and is accepted."""
-        if not is_a_fall(value, self._values):
-            return False
-        before, self._depth = self._depth, self._values[-1] - value
-        return self._num_falls < 5 or self._depth < before / 2
 
     def advance(self, evaluation: Evaluations) -> None:
         value, gradient = evaluation.values, evaluation.gradients
         is_finite = np.isfinite(value + gradient.sum() + evaluation.outer_products.sum())
-        if not is_finite or self._must_retreat(value):
+        if self._footing.must_retreat(value) or not is_finite:
             self.point = self.estimate + (self.point - self.estimate) / 3
-            self._step_size, self._num_falls = self._step_size / 2, self._num_falls + 1
+            self._step_size /= 2
             return
         self._blend(evaluation.outer_products)
         # Far out every time step says the same, and their outer product has a rank of one.
@@ -57,8 +49,8 @@ class ScoringClimber(Climber):
             self._adapt_step_size(agreement)
             self._num_stalls += agreement < 0.3 and whitened @ whitened < 3 * len(whitened)
         self._direction = self.basis @ whitened
-        self.estimate, self._num_falls = self.point, 0
-        self._values.append(value)
+        self.estimate = self.point
+        self._footing.accept(value)
         self.point = self.point + self._step(evaluation)
         self.is_settled = self._num_stalls >= MOST_STALLS or whitened @ whitened < 0.01
 

@@ -11,7 +11,7 @@ import optax
 
 from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, float_tree, select
-from qngp_jax.optimize import flat, stopping
+from qngp_jax.optimize import flat, stopping, verification
 from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import DEFAULT_DENSE_UP_TO
 from qngp_jax.optimize.linesearch import scalar
@@ -27,8 +27,8 @@ MESSAGES = {
     "objective has a minimum.",
     NONFINITE: "Not converged: the objective or its gradient stayed NaN or infinite. Start where "
     "both are finite.",
-    UNAVERAGED: "Not converged: the iterates drift along a level valley, so too few of them "
-    "can be averaged to meet the tolerance. Fix a redundant parameter.",
+    UNAVERAGED: "Not converged: the iterates drift, and their average is not close enough to a "
+    "minimum. Fix a redundant parameter, or raise `max_evaluations`.",
 }
 MAX_FAILURES = 30
 EXACT_STREAK = 4
@@ -66,7 +66,7 @@ class MinimizeResult(NamedTuple):
 class _Loop(NamedTuple):
     params: Any
     state: QNGPState
-    recent: jax.Array
+    short_average: jax.Array
     trace: Trace
     streak: jax.Array
     status: jax.Array
@@ -110,7 +110,7 @@ def _run(
 ) -> MinimizeResult:
     size, dtype = flat.size_and_dtype(start)
     value_fn, evaluate = _evaluators(fun, has_gradient, dtype)
-    num_checks = stopping.num_checks(budget)
+    num_checks = verification.num_checks(budget)
 
     def row(state: QNGPState, value: jax.Array) -> Trace:
         estimate = averaged_params(state) if size <= DEFAULT_DENSE_UP_TO else None
@@ -138,7 +138,7 @@ def _run(
             precise = state.calibration.clock.age >= DEFAULT_AVERAGED
         else:
             precise = stopping.excess_loss(state) <= tolerance
-        kept_back = jnp.where(state.calibration.clock.age >= stopping.MIN_AGE, num_checks, 0)
+        kept_back = jnp.where(stopping.has_averaged(state.calibration), 2 * num_checks, 0)
         spent = state.count + state.num_trials >= budget - kept_back
         stationary = jax.lax.cond(precise | spent, stopping.is_stationary, lambda _: False, state)
         # A streak, because a minibatch can have a zero gradient by chance.
@@ -152,7 +152,7 @@ def _run(
         return _Loop(
             optax.apply_updates(loop.params, updates),
             state,
-            stopping.update_recent(loop.recent, state.calibration.memory.iterates[-1], state),
+            verification.update_short_average(loop.short_average, state),
             jax.tree.map(lambda rows, new: rows.at[index].set(new), loop.trace, row(state, value)),
             streak,
             jnp.select(list(outcomes.values()), list(outcomes), RUNNING).astype(jnp.int32),
@@ -181,29 +181,41 @@ def _run(
         trace=end.trace,
     )
 
-    def gradient_at_average(key: jax.Array) -> jax.Array:
-        return flat.flatten(evaluate(result.params, key)[1], dtype)
-
-    def checked() -> MinimizeResult:
-        keys = jax.random.split(jax.random.fold_in(key, budget), num_checks)
-        is_off = stopping.is_off_the_floor(jax.lax.map(gradient_at_average, keys))
-        excess = stopping.SHORTENING * result.excess_loss
-        is_close = True if tolerance is None else excess <= tolerance
-        recent = result._replace(
-            params=flat.unflatten(end.recent, start),
-            converged=result.converged & is_close,
-            status=jnp.where(is_close, result.status, UNAVERAGED),
-            excess_loss=excess,
-        )
-        chosen = select(is_off, recent, result)
-        return chosen._replace(num_evaluations=result.num_evaluations + num_checks)
-
     if not num_checks:
         return result
-    is_averaged = (end.state.calibration.clock.age >= stopping.MIN_AGE) & (end.status != NONFINITE)
-    is_affordable = result.num_evaluations + num_checks <= budget
-    return jax.lax.cond(
-        is_averaged & is_affordable & (end.status != EXACT), checked, lambda: result
+
+    def gradient_fn(x: jax.Array, key: jax.Array) -> jax.Array:
+        return flat.flatten(evaluate(flat.unflatten(x, start), key)[1], dtype)
+
+    is_due = stopping.has_averaged(end.state.calibration)
+    is_due &= (end.status != NONFINITE) & (end.status != EXACT)
+    found = verification.verify(
+        gradient_fn,
+        jnp.stack([flat.flatten(result.params, dtype), end.short_average]),
+        jax.random.split(jax.random.fold_in(key, budget), (2, num_checks)),
+        is_due & (result.num_evaluations + 2 * num_checks <= budget),
+    )
+    return _amended(result, found, flat.unflatten(end.short_average, start), num_checks, tolerance)
+
+
+def _amended(
+    result: MinimizeResult,
+    found: verification.Verification,
+    short_average: Any,
+    num_checks: int,
+    tolerance: jax.Array | None,
+) -> MinimizeResult:
+    is_short = found.num_tested == 2
+    excess = jnp.where(is_short, verification.SHORTENING, 1) * result.excess_loss
+    is_rough = False if tolerance is None else excess > tolerance
+    is_unaveraged = result.converged & (found.has_failed | is_rough)
+    return result._replace(
+        params=select(is_short, short_average, result.params),
+        converged=result.converged & ~is_unaveraged,
+        status=jnp.where(is_unaveraged, UNAVERAGED, result.status),
+        excess_loss=excess,
+        num_evaluations=result.num_evaluations + found.num_tested * num_checks,
+        num_nonfinite=result.num_nonfinite + found.num_nonfinite,
     )
 
 

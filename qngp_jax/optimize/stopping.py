@@ -13,13 +13,16 @@ from qngp_jax.optimize.qngp import QNGPState
 from qngp_jax.optimize.safeguards import is_within
 
 MIN_AGE = 30
-MOST_CHECKS = 24
-SHORTENING = 10
+
+
+def has_averaged(calibration: Calibration) -> jax.Array:
+    """Whether gradients have looked like noise for long enough to judge by their mean."""
+    return calibration.clock.age >= MIN_AGE
 
 
 def _noise(calibration: Calibration) -> jax.Array:
     """The running estimate follows change quickly, so it can dip by chance and end a run early."""
-    steady = jnp.where(calibration.clock.age >= MIN_AGE, mean_energy(calibration.clock), 0)
+    steady = jnp.where(has_averaged(calibration), mean_energy(calibration.clock), 0)
     return jnp.maximum(calibration.noise_level(), steady)
 
 
@@ -42,28 +45,7 @@ def is_stationary(state: QNGPState) -> jax.Array:
     solved = _linalg.solve(scatter, mean) if calibration.is_dense else mean / scatter
     statistic = effective_count(calibration.clock.age) * (mean @ solved)
     threshold = 4 * (mean.size + 3 * (2 * mean.size) ** 0.5)
-    is_old = calibration.clock.age >= MIN_AGE
-    return is_old & (statistic <= threshold * _noise(calibration))
-
-
-def num_checks(budget: int) -> int:
-    """How many evaluations to keep back for `is_off_the_floor`."""
-    return min(MOST_CHECKS, budget // 40) if budget >= 400 else 0
-
-
-def is_off_the_floor(gradients: jax.Array) -> jax.Array:
-    """Whether fresh gradients at the average show a slope, or are not finite.
-
-    Iterates that drift along a level, curved valley have their average up its side.
-    """
-    chance = jnp.sum(jnp.var(gradients, axis=0, ddof=1)) / len(gradients)
-    return ~(squared_norm(jnp.mean(gradients, axis=0)) <= 16 * chance)
-
-
-def update_recent(recent: jax.Array, x: jax.Array, state: QNGPState) -> jax.Array:
-    """An average over a window so short that a valley hardly bends within it."""
-    count = jnp.maximum(effective_count(state.calibration.clock.age) / SHORTENING, 1)
-    return recent + (x - recent) * 2 / (count + 1)
+    return has_averaged(calibration) & (statistic <= threshold * _noise(calibration))
 
 
 @full_precision

@@ -11,11 +11,14 @@ from qngp_jax._arrays import as_float
 from qngp_jax.statespace.logarithm import log
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+FEW = 8
 
 
 def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """Elementwise, so that small products fuse with their neighbours when mapped over particles."""
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    if len(vector) > FEW:
+        return matrix @ vector
+    return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
 
 
 def semidefinite_cholesky(covariance: jax.Array) -> jax.Array:

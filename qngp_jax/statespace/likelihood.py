@@ -23,7 +23,7 @@ class Method(NamedTuple):
     sampler: Sampler
     score: str | None
     discount: float = 1.0
-    detailed: bool = False  # adds the score's terms by time, and the noise share
+    detailed: bool = False  # adds the terms by time, and the noise share
     mesh: Mesh | None = None
 
 
@@ -32,6 +32,7 @@ class Evaluation(NamedTuple):
     verdict: health.Verdict
     score: Any
     noise_share: jax.Array | None = None
+    by_time: jax.Array | None = None  # the log-likelihood's terms
 
 
 @full_precision
@@ -44,8 +45,9 @@ def _evaluate_one(method: Method, params: Any, series: Series, key: jax.Array) -
         score = scores.estimate_score(
             sampler, params, run, method.score, method.discount, method.detailed
         )
-    share = scores.noise_share(sampler, params, run) if method.detailed else None
-    return Evaluation(jnp.sum(run.health.log_likelihood), health.verdict(run.health), score, share)
+    terms = run.health.log_likelihood
+    details = (scores.noise_share(sampler, params, run), terms) if method.detailed else ()
+    return Evaluation(jnp.sum(terms), health.verdict(run.health), score, *details)
 
 
 def series_key(key: jax.Array, index: Any) -> jax.Array:
@@ -78,7 +80,7 @@ def _pooled(
     """Averages replicates on the scale of the likelihood, where they are unbiased."""
     copies = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], num_replicates, axis=0), params)
     keys = key[None] if num_replicates == 1 else jax.random.split(key, num_replicates)
-    values, verdicts, score, _ = evaluate(method, copies, panel, keys)
+    values, verdicts, score, *_ = evaluate(method, copies, panel, keys)
     totals = jax.nn.logsumexp(values, axis=0, keepdims=True)
     shares = jnp.where(totals > -jnp.inf, jnp.exp(values - totals), 0)
     if score is not None:
@@ -113,7 +115,7 @@ def _differentiable(
 
 @_differentiable.defjvp
 def _score_as_derivative(method: Method, num_replicates: int, primals: Any, tangents: Any) -> Any:
-    value, verdicts, score, _ = _pooled(method, num_replicates, *without_derivatives(primals))
+    value, verdicts, score, *_ = _pooled(method, num_replicates, *without_derivatives(primals))
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, verdicts)
     slope = jnp.asarray(optax.tree.vdot(score, tangents[0]), value.dtype)
     return (value, verdicts), (slope, still)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import qngp_jax as qn
 from qngp_jax import plot
 from qngp_jax.hessian.structured import LowRankHessian
+from qngp_jax.optimize import verification
 from qngp_jax.optimize.local import solve_safeguarded
 
 KEY = jax.random.key(0)
@@ -96,6 +97,21 @@ def test_no_average_is_taken_across_a_curved_valley():
     results = [qn.minimize(fun, [2, 0], key=key) for key in jax.random.split(KEY, 20)]
     assert max(valley(result.params) for result in results) < 0.2  # the long average gives 0.7
     assert max(result.num_evaluations for result in results) <= 2000
+    assert {bool(result.converged) for result in results if "drift" in result.message} == {False}
+
+
+@pytest.mark.parametrize(
+    "candidates, nan_share, expected",
+    [([0, 5], 0, (1, False)), ([5, 0], 0, (2, False)), ([5, 5], 0, (2, True))]
+    + [([0, 5], 0.25, (1, False)), ([0, 0], 0.75, (2, True))],
+)
+def test_each_candidate_is_tested_until_one_passes(candidates, nan_share, expected):
+    noise = np.random.default_rng(0).normal(size=(2, 24, 3))
+    noise[:, : int(24 * nan_share)] = np.nan
+    candidates = jnp.outer(jnp.array(candidates), jnp.ones(3))
+    found = verification.verify(jnp.add, candidates, jnp.asarray(noise), jnp.array(True))
+    assert (found.num_tested, found.has_failed) == expected
+    assert found.num_nonfinite == expected[0] * 24 * nan_share
 
 
 def test_it_recovers_from_a_region_of_nan():
