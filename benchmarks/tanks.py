@@ -81,7 +81,8 @@ def main():
             simulated(model, result.params, data[f"u_{part}"]) - data[f"y_{part}"]
             for part in ("est", "val")
         ]
-        return [name, f"{result.bic:.0f}", *np.sqrt(np.mean(np.square(errors), axis=1))]
+        scores = np.sqrt(np.mean(np.square(errors), axis=1))
+        return [name, "yes" if result.converged else "no", f"{result.bic:.0f}", *scores]
 
     given = best = fit(GIVEN, START | {"x0": np.full(2, data["y_est"][0])}, [])
     rows, unused = [row("as given", GIVEN, given)], set() if args.quick else set(EXTENSIONS)
@@ -96,7 +97,12 @@ def main():
             break
         best, unused = trials[name], unused - {name}
         rows.append(row(f"+ `{name}`", EXTENDED, best))
-    report.table("tanks", ["Model", "BIC", "Estimation RMS (V)", "Validation RMS (V)"], rows, args)
+    if not args.quick:  # some extensions help only together
+        whole = fit(EXTENDED, EXTENSIONS | given.params, [])
+        rows.append(row("all five at once", EXTENDED, whole))
+        best = min(best, whole, key=lambda result: result.bic)
+    header = ["Model", "Converged", "BIC", "Estimation RMS (V)", "Validation RMS (V)"]
+    report.table("tanks", header, rows, args)
 
     drawing, axes = plt.subplots(figsize=(9, 3.2), layout="constrained")
     axes.plot(data["time_s"], data["y_val"], "k", label="measured")

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from qngp_jax.identify import noise, starts
+from qngp_jax.identify import kinks, noise, starts
 from qngp_jax.identify.climber import Climber
 from qngp_jax.identify.course import Course
 from qngp_jax.identify.escapes import Escapes
@@ -80,7 +80,11 @@ class Ascent:
             axes = np.column_stack([course.information.resolved, course.information.flat])
         measured = noise.measure(replicates, axes)
         chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.num_replicates
-        return bool(np.sum(measured.mean**2) < 4 * self.tolerance + chance)
+        if np.sum(measured.mean**2) < 4 * self.tolerance + chance:
+            return True
+        return bool(measured.variance < self.tolerance) and kinks.tops_a_kink(
+            course.objective, course.estimate, np.max(replicates.values), axes, self.tolerance
+        )
 
     def _restart(self) -> None:
         course, information = self.course, self.course.information

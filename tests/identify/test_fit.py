@@ -17,6 +17,9 @@ from numpy.testing import assert_allclose
 
 import qngp_jax as qn
 from qngp_jax import plot
+from qngp_jax.identify import noise
+from qngp_jax.identify.ascent import Ascent
+from qngp_jax.identify.escapes import Escapes
 from qngp_jax.identify.objective import Objective
 
 KEY = jax.random.key(0)
@@ -168,6 +171,46 @@ def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, calls):
         result = fit()
     assert not result.converged and "interrupted" in result.summary()
     assert exact(result.params) > exact(START) + (50 if calls else -1e-6)
+
+
+def test_an_interrupt_on_a_detour_returns_to_where_it_began(monkeypatch):
+    def stray(self, _):
+        self.course.resume_at(self.course.start, self.course.basis())
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Escapes, "reheats", stray)
+    with pytest.warns(UserWarning, match="interrupted"):
+        assert exact(fit().params) > exact(START) + 50
+
+
+def test_a_maximum_on_a_kink_is_recognised():
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.0),
+        lambda p, x, t, u: qn.Normal(x, 0.0),
+        lambda p, x, t, u: qn.Normal(p["level"], 1.0),
+    )
+    y = np.random.default_rng(0).normal(2, 1, size=30)
+    options = {"key": KEY, "num_particles": 1, "stderr": False, "score": "pathwise"}
+    # The data pull with a slope of about 30 at 1, which the prior's kink outweighs.
+    result = qn.fit(
+        model, {"level": 4}, y, log_prior=lambda p: -45 * abs(p["level"] - 1), **options
+    )
+    assert result.converged and abs(result.params["level"] - 1) < 0.005
+    assert result.num_iterations < 300
+
+
+def test_the_scores_bias_is_measured(monkeypatch):
+    """Against the exact score, with so few particles that the bias is plain."""
+    courses = []
+    monkeypatch.setattr(Ascent, "run", lambda self, _: courses.append(self.course))
+    best = maximise(exact)[0]
+    with pytest.warns(UserWarning):
+        fit(best, num_particles=64)
+    (course,) = courses
+    replicates = course.replicate(1500)
+    measured = noise.measure(replicates, course.basis())
+    assert noise._is_spread_over_time(replicates)
+    assert_allclose(measured.squared_bias**0.5, np.linalg.norm(measured.mean), rtol=0.35)
 
 
 def test_a_collapse_is_located():
