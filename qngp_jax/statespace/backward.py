@@ -9,6 +9,7 @@ References:
   Dau and Chopin (2023), for backward kernels that start from the ancestor.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,10 +31,9 @@ def keep_record(cloud: Any, record: Record, now: Moment) -> Record:
 
 
 def history_bytes(sampler: Sampler, num_steps: int) -> int:
-    state = jnp.dtype(sampler.layout.state_dtype).itemsize + 2
-    for extent in sampler.layout.initial.shape or ():
-        state *= extent
-    return num_steps * sampler.num_particles * (state + 8)
+    state = jnp.dtype(sampler.layout.state_dtype).itemsize
+    state *= math.prod(sampler.layout.initial.shape or ())
+    return num_steps * sampler.num_particles * (state + 8)  # with a weight and an ancestor
 
 
 def filter_for_sweep(sampler: Sampler, params: Any, series: Any, key: jax.Array) -> Pass:
@@ -59,6 +59,7 @@ def sweep(
         chunk, start, records = piece
         if records is None:
             records = forward.run_chunk(sampler, params, start, chunk, keep_record)[1][1]
+        records = records._replace(noise=forward.randomness(sampler, chunk)[0])
         shape = (len(chunk.moments.t), min(num_candidates, count) - 1)
         if num_candidates >= count:
             shifts = jnp.broadcast_to(jnp.arange(1, count, dtype=jnp.int32)[None], shape)

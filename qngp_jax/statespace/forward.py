@@ -40,7 +40,7 @@ class Record(NamedTuple):
     log_weights: jax.Array  # normalised, after y[t]
     ancestors: jax.Array  # of the particles at t + 1
     resampled: jax.Array
-    noise: tuple[Any, Any]
+    noise: Any = None  # not stored: the backward sweep draws it again
 
 
 class Chunk(NamedTuple):
@@ -106,14 +106,12 @@ def _step(
     carried = jnp.where(resampled, -math.log(count), log_weights)
     if log_ratio is not None:
         carried += log_ratio.astype(carried.dtype)
-    record = Record(x, log_weights.astype(jnp.float32), ancestors, resampled, noise)
+    record = Record(x, log_weights.astype(jnp.float32), ancestors, resampled)
     return Cloud(jnp.where(now.moves, children, x), carried), health, record
 
 
-def run_chunk(
-    sampler: Sampler, params: Any, cloud: Cloud, chunk: Chunk, watch: Watcher | None
-) -> tuple[Cloud, tuple[Health, Any]]:
-    """`watch(cloud, record, moment)` says what to keep from each step."""
+def randomness(sampler: Sampler, chunk: Chunk) -> tuple[tuple[Any, Any], jax.Array]:
+    """The noise of the transition and of the proposal, and the resampler's uniforms."""
     length = len(chunk.moments.t)
     keys = jax.random.split(chunk.key, 3)
     noise = (
@@ -121,7 +119,14 @@ def run_chunk(
         sampler.noise(sampler.layout.proposal, keys[1], length),
     )
     shape = resampling.uniform_shape(sampler.resampling, sampler.num_particles)
-    uniforms = jax.random.bits(keys[2], (length, *shape), jnp.uint32)
+    return noise, jax.random.bits(keys[2], (length, *shape), jnp.uint32)
+
+
+def run_chunk(
+    sampler: Sampler, params: Any, cloud: Cloud, chunk: Chunk, watch: Watcher | None
+) -> tuple[Cloud, tuple[Health, Any]]:
+    """`watch(cloud, record, moment)` says what to keep from each step."""
+    noise, uniforms = randomness(sampler, chunk)
 
     def step(cloud: Cloud, row: Any) -> tuple[Cloud, tuple[Health, Any]]:
         following, health, record = _step(sampler, params, cloud, *row)

@@ -40,6 +40,25 @@ def semidefinite_cholesky(covariance: jax.Array) -> jax.Array:
     return jnp.stack(columns, axis=1)
 
 
+@jax.custom_jvp
+def _log_density(gap: jax.Array, scale: jax.Array) -> jax.Array:
+    certain = scale == 0
+    scale = jnp.where(certain, 1, scale)
+    # A shared scale then costs one division, not one for each particle.
+    density = -((gap * (1 / scale)) ** 2) / 2 - log(scale) - LOG_ROOT_TWO_PI
+    return jnp.where(certain, jnp.where(gap == 0, 0, -jnp.inf), density)
+
+
+@_log_density.defjvp
+def _log_density_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """One division, where automatic differentiation makes three."""
+    (gap, scale), (gap_change, scale_change) = primals, tangents
+    inverse = jnp.where(scale == 0, 0, 1 / jnp.where(scale == 0, 1, scale))
+    z = gap * inverse
+    slope = ((z * z - 1) * inverse) * scale_change - (z * inverse) * gap_change
+    return _log_density(gap, scale), slope
+
+
 class Gaussian:
     """A draw is `from_noise(z)`, for standard normal z of shape `noise_shape`."""
 
@@ -74,12 +93,7 @@ class Normal(Gaussian):
 
     def log_prob(self, x: Any) -> jax.Array:
         """One term for each component. With zero scale, 0 at `loc` and -inf elsewhere."""
-        certain = self.scale == 0
-        scale = jnp.where(certain, 1, self.scale)
-        gap = jnp.asarray(x) - self.loc
-        # A shared scale then costs one division, not one for each particle.
-        density = -((gap * (1 / scale)) ** 2) / 2 - log(scale) - LOG_ROOT_TWO_PI
-        return jnp.where(certain, jnp.where(gap == 0, 0, -jnp.inf), density)
+        return _log_density(jnp.asarray(x) - self.loc, self.scale)
 
 
 class MultivariateNormal(Gaussian):

@@ -65,16 +65,10 @@ def _starts_by_density(sampler: Sampler) -> bool:
 
 
 class _Weighted(NamedTuple):
-    """Smoothing weights, with the index of one particle that has some."""
+    """Smoothing weights, with the index of a live particle: one on a line that survives."""
 
     weights: jax.Array
     stand_in: jax.Array
-
-    @classmethod
-    def of(cls, weights: jax.Array) -> "_Weighted":
-        # A plain maximum is much faster than argmax on a CPU.
-        indices = jnp.arange(len(weights), dtype=jnp.int32)
-        return cls(weights, jnp.max(jnp.where(weights > 0, indices, 0)))
 
     def sound(self, rows: jax.Array) -> jax.Array:
         """Replaces weightless rows, since zero times an overflow would spoil a gradient."""
@@ -123,7 +117,7 @@ def _swept_score(
         weights = backward.gather_weights(kept, given, record.ancestors, shifts)
         if discount < 1:
             weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
-        current = _Weighted.of(weights)
+        current = _Weighted(weights, record.ancestors[later.stand_in])
 
         def by_draws(params: Any, x: jax.Array) -> jax.Array:
             """`pull` is the gradient, by the next state, of everything that comes later."""
@@ -160,7 +154,7 @@ def _swept_score(
             (later, record.ancestors, children),
         ), term if by_time else None
 
-    last = _Weighted.of(jnp.exp(run.last.log_weights))
+    last = _Weighted(jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32))
     family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
     start = (last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params), family)
     (first, pull, total, family), terms = backward.sweep(
