@@ -92,7 +92,8 @@ def _step(
     identity = jnp.arange(count, dtype=jnp.int32)
 
     def redraw() -> jax.Array:
-        return resampling.resample(sampler.resampling, weights / total, uniforms).astype(jnp.int32)
+        shares = weights * (1 / total)
+        return resampling.resample(sampler.resampling, shares, uniforms).astype(jnp.int32)
 
     resampled = now.moves
     if sampler.resample_below < 1:

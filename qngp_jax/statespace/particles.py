@@ -11,6 +11,7 @@ from qngp_jax.statespace import resampling
 from qngp_jax.statespace.data import Prepared, Series
 from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal
 from qngp_jax.statespace.model import Layout, Part, StateSpaceModel
+from qngp_jax.statespace.normals import standard_normals
 
 
 class Moment(NamedTuple):
@@ -92,7 +93,7 @@ class Sampler:
         if part.noise_shape is None:
             return jax.random.split(key, num_steps)
         half = (self.num_particles + 1) // 2
-        return jax.random.normal(key, (num_steps, half, *part.noise_shape), jnp.float32)
+        return standard_normals(key, (num_steps, half, *part.noise_shape))
 
     def expand(self, part: Part, noise: jax.Array) -> jax.Array:
         """One step's noise, with a row for each particle.

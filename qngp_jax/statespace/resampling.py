@@ -16,7 +16,10 @@ def _sum_of_shifts(values: jax.Array) -> jax.Array:
     strides = [4**power for power in range((max(count - 1, 0).bit_length() + 1) // 2)]
     passes = [[k * stride for k in (1, 2, 3) if k * stride < count] for stride in strides]
     # Padded once, so that every pass is plain slices. Each uses up a part of the padding.
-    values = jnp.pad(values, (sum(shifts[-1] for shifts in passes), 0))
+    padding = sum(shifts[-1] for shifts in passes)
+    # The barrier keeps this a copy: a `pad` is fused with what feeds it, and does not vectorise.
+    zeros = jax.lax.optimization_barrier(jnp.zeros(padding + count, values.dtype))
+    values = jax.lax.dynamic_update_slice(zeros, values, [padding])
     for shifts in reversed(passes):
         # The barrier stops XLA from fusing the passes, which would repeat each many times.
         values, reach = jax.lax.optimization_barrier(values), shifts[-1]

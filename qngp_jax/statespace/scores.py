@@ -154,7 +154,9 @@ def _swept_score(
             (later, record.ancestors, children),
         ), term if by_time else None
 
-    last = _Weighted(jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32))
+    last = _Weighted(
+        jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32)
+    )
     family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
     start = (last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params), family)
     (first, pull, total, family), terms = backward.sweep(

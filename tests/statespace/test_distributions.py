@@ -6,6 +6,7 @@ from scipy import stats
 
 import qngp_jax as qn
 from qngp_jax.statespace.logarithm import log
+from qngp_jax.statespace.normals import standard_normals
 
 CASES = {
     "normal": (lambda: qn.Normal(1, 2), stats.norm(1, 2)),
@@ -50,6 +51,26 @@ def test_the_vectorised_logarithm():
     )
     assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
     assert_allclose(log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
+def test_bulk_noise_is_jax_s_own(generator):
+    key, shape = jax.random.key(3, impl=generator), (7, 501, 2)
+    ours = jax.jit(standard_normals, static_argnums=1)(key, shape)
+    assert_allclose(ours, jax.random.normal(key, shape, "float32"), rtol=1e-6)
+
+
+def test_slopes_of_the_normal_density():
+    def density(point):
+        return qn.Normal(point[0], point[1]).log_prob(point[2])
+
+    def exact(point):
+        return jax.scipy.stats.norm.logpdf(point[2], point[0], point[1])
+
+    point = np.array([1.0, 0.7, -0.4])
+    for derivative in (jax.grad, jax.hessian):
+        assert_allclose(jax.jit(derivative(density))(point), jax.jit(derivative(exact))(point))
+    assert_allclose(jax.jit(jax.grad(density))(np.array([1.0, 0.0, 1.0])), 0)
 
 
 def test_an_indefinite_covariance_is_refused():
