@@ -54,6 +54,12 @@ def values(trees):
     return np.array([[tree[name] for name in TRUTH] for tree in trees])
 
 
+def unmirrored(rows):
+    """Negating β₁ and γ leaves the likelihood as it is, so the sign of β₁ is a convention."""
+    flipped = np.isin(list(TRUTH), ["beta1", "gamma"])
+    return np.where((rows[:, 3:4] < 0) & flipped, -rows, rows)
+
+
 def main():
     args = report.options(__doc__, runs=100)
     settings = {"50 particles": {"num_particles": 50, "stderr": False}, "defaults": {}}
@@ -66,9 +72,11 @@ def main():
             for run in range(2 if args.quick else args.runs)
         ]
         data, fits = zip(*report.parallel(one_run, jobs, args), strict=True)
-        found = values(fit.params for fit in fits)
+        as_found = values(fit.params for fit in fits)
+        found, mirrored = unmirrored(as_found), np.sum(as_found[:, 3] < 0)
         cells = [f"{column.mean():.4f} ± {column.std(ddof=1):.4f}" for column in found.T]
-        rows.append([f"{name}: {sum(fit.converged for fit in fits)} converged", *cells])
+        converged = sum(fit.converged for fit in fits)
+        rows.append([f"{name}: {converged} converged, {mirrored} mirrored", *cells])
         print(rows[-1], "particles:", Counter(fit.num_particles for fit in fits), flush=True)
         if options.get("stderr", True):
             lower, upper = (values(fit.intervals()[end] for fit in fits) for end in (0, 1))

@@ -18,7 +18,8 @@ def interferometer(
     """A mirror's position and velocity, seen through two noisy detectors in near quadrature.
 
     y1 = alpha0 + alpha1 cos(κ position) and y2 = beta0 + beta1 sin(κ position + gamma), each with
-    noise of deviation sigma. The velocity is a random walk with the given `diffusion`.
+    noise of deviation sigma. The velocity is a random walk with the given `diffusion`. The
+    direction of travel cannot be told, so negating both beta1 and gamma changes no likelihood.
     """
 
     def transition(p: Any, x: jax.Array, t: jax.Array, u: None) -> MultivariateNormal:
