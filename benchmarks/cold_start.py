@@ -1,6 +1,5 @@
 """Seconds from a cold process to within 0.1 of the maximum log-likelihood on gbpusd."""
 
-import itertools
 import json
 import subprocess
 import sys
@@ -19,12 +18,13 @@ from qngp_jax.identify import ascent, course, quasi_newton
 NEAR = 0.1
 # Particles, IF2 iterations and Adam's rate.
 PYPOMP = [
-    (count, mifs, rate)
-    for (count, mifs), rate in itertools.product([(250, 10), (1000, 5)], [0.05, 0.1, 0.2])
+    *((100, 10, rate) for rate in (0.025, 0.05)),
+    *((250, 10, rate) for rate in (0.025, 0.05, 0.1, 0.2)),
+    *((1000, 5, rate) for rate in (0.05, 0.1, 0.2)),
 ]
 SETTINGS = {
     "`fit`": [("fit",)],
-    "our filter, Adam": [("adam", rate) for rate in (0.05, 0.15, 0.4)],
+    "our filter, Adam": [("adam", rate) for rate in (0.05, 0.15, 0.4, 1.0)],
     "our filter, outer-product Newton steps alone": [("scoring",)],
     "pypomp, IF2 then Adam": [("pypomp", *setting) for setting in PYPOMP],
 }

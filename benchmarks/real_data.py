@@ -141,7 +141,9 @@ CASES = {"gbpusd": gbpusd, "nile": nile, "polio": polio, "varve": varve}
 
 
 def shortfall(case, params):
-    return case.maximum - case.exact(jax.tree.map(lambda leaf: np.asarray(leaf, float), params))
+    value = case.exact(jax.tree.map(lambda leaf: np.asarray(leaf, float), params))
+    # A value above the maximum means that the grid has failed, far from the estimate.
+    return case.maximum - value if value < case.maximum + 0.01 else np.inf
 
 
 def exact_standard_errors(case):
