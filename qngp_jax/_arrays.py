@@ -25,7 +25,14 @@ def float_tree(tree: Any) -> Any:
             return False
         return all(isinstance(item, int | float) or is_numbers(item) for item in node)
 
-    return jax.tree.map(as_float, tree, is_leaf=is_numbers)
+    def convert(leaf: Any) -> jax.Array:
+        try:
+            return as_float(leaf)
+        except (TypeError, ValueError):
+            remedy = "Pass its `.params`." if hasattr(leaf, "params") else "Give only numbers."
+            raise TypeError(f"`params` holds a {type(leaf).__name__}. {remedy}") from None
+
+    return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
 def as_matrix(name: str, value: Any, size: int, dtype: Any) -> jax.Array:

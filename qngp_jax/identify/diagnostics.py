@@ -36,7 +36,8 @@ def _about_parameters(course: Course, information: Information) -> list[str]:
     if others:
         found.append(
             f"Not identifiable from these data: {', '.join(others)}. The likelihood is flat in "
-            "some direction, so they have no standard error. Fix one, or simplify the model."
+            "some direction, which leaves no standard error. Fix a parameter or simplify the "
+            "model. If the estimate is absurd, add `constraints` or try another start."
         )
     return found
 

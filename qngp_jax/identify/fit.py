@@ -169,14 +169,15 @@ def fit(
     with tqdm(desc="compiling", unit=" filters", disable=not progress, leave=False) as bar:
         objective = Objective(Problem(method, layout, log_prior), given, bar.update)
         ascent = Ascent(
-            Course(objective, start, optimizer, max_iterations, bar.set_description),
+            Course(objective, start, optimizer, max_iterations, bar.set_description_str),
             tolerance or 0.01 * math.sqrt(max(1, len(start) / 3)),
             chooses_score=score == "auto" and len(available) > 1,
             chooses_particles=num_particles is None,
             wants_information=stderr,
         )
         try:
-            ascent.run(num_starts)
+            with np.errstate(over="ignore"):  # a trial point that overflows is rejected
+                ascent.run(num_starts)
         except KeyboardInterrupt:
             was_interrupted, ascent.converged = True, False
     messages = diagnostics.diagnose(ascent, was_interrupted)

@@ -19,6 +19,7 @@ class Profile(NamedTuple):
     log_likelihood: np.ndarray
     log_likelihood_error: np.ndarray
     converged: np.ndarray
+    maximum: float
 
 
 def profile_likelihood(
@@ -33,8 +34,9 @@ def profile_likelihood(
 ) -> Profile:
     """Holds the parameter `name` at each of `values`, and fits the others from `params`.
 
-    Values whose log-likelihood is within 1.92 of the highest form a 95% confidence interval.
-    `options` are passed to `fit`.
+    `params` should be the estimate. Its own value is fitted too, so that `maximum` does not depend
+    on the grid. Values whose log-likelihood is within 1.92 of `maximum` form a 95% confidence
+    interval. `options` are passed to `fit`.
     """
     params = float_tree(params)
     names = Names(params)
@@ -48,17 +50,20 @@ def profile_likelihood(
     layout, held = parameterise(params, model.constraints, fixed)
     fixed = [*fixed_names(fixed), name]
     options.setdefault("stderr", False)
-    fits = []
+    fits, own = [], held[found[0]]
+    tried = values if own in values else np.append(values, own)
     for value, fit_key in zip(
-        values, jax.random.split(_checks.typed_key(key), len(values)), strict=True
+        tried, jax.random.split(_checks.typed_key(key), len(tried)), strict=True
     ):
         held[found[0]] = value
         start = layout.to_tree(held)
         fits.append(fit(model, start, y, key=fit_key, fixed=fixed, **options))
+    maximum, fits = max(result.log_likelihood for result in fits), fits[: len(values)]
     return Profile(
         str(name),
         values,
         np.array([result.log_likelihood for result in fits]),
         np.array([result.log_likelihood_error for result in fits]),
         np.array([result.converged for result in fits]),
+        maximum,
     )

@@ -57,7 +57,7 @@ def profile(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes
     )
     ax.errorbar(values, heights, 2 * errors, marker="o", ms=4)
     drop = statistics.NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
-    ax.axhline(heights.max() - drop, color="0.4", ls="--", label=f"{level:.0%} limit")
+    ax.axhline(result.maximum - drop, color="0.4", ls="--", label=f"{level:.0%} limit")
     ax.set(xlabel=result.name, ylabel="profile log-likelihood")
     ax.legend()
     return ax

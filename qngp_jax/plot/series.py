@@ -12,7 +12,12 @@ def _field(result: Any, name: str) -> np.ndarray:
     if isinstance(result, list):
         raise TypeError("`result` holds several series. Pass one of them.")
     if getattr(result, name, None) is None:
-        raise TypeError(f"`result` has no `{name}`. Pass the result of qn.particle_filter.")
+        remedy = (
+            "Give the model's observation a `sample` method."
+            if name == "residuals" and hasattr(result, name)
+            else "Pass the result of qn.particle_filter."
+        )
+        raise TypeError(f"`result` has no `{name}`. {remedy}")
     return np.asarray(getattr(result, name))
 
 
@@ -48,8 +53,8 @@ def states(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and band of one component, from `particle_filter` or `smooth`."""
-    ax = or_new(ax)
+    """The mean and band of one component, from `particle_filter`, `smooth` or `forecast`."""
+    ax, result = or_new(ax), getattr(result, "states", result)
     _band(ax, _axis(time, len(_field(result, "mean"))), result, component, label)
     ax.set(xlabel="time", ylabel="state")
     return ax

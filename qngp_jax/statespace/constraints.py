@@ -63,9 +63,10 @@ class Names:
         ]
         if not found:
             known = ", ".join(self.elements if "" in self.shapes else self.shapes)
+            remedy = "give the parameters as a dict" if "" in self.shapes else "add the parameter"
             raise ValueError(
                 f"`{argument}` names {name!r}, which is not among the parameters ({known}). "
-                "Correct the name, or add the parameter."
+                f"Correct the name, or {remedy}."
             )
         return found
 

@@ -78,10 +78,41 @@ def read_inputs(inputs: Any, name: str = "inputs") -> Any:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
+def check_label_order(labels: str, **arguments: Any) -> None:
+    """Data are matched by position, so the same pandas `labels` in another order are a mistake."""
+    seen: list[tuple[str, Any]] = []
+    for name, argument in arguments.items():
+        for item in _pandas_objects(argument):
+            own = getattr(item, labels, None)
+            if own is None or any(own.equals(other) for _, other in seen):
+                continue
+            for other_name, other in seen:
+                if len(own) == len(other) and set(own) == set(other):
+                    raise ValueError(
+                        f"`{name}` has the same {labels} as `{other_name}` in another order, but "
+                        "data are matched by position. Put them in one order."
+                    )
+            seen.append((name, own))
+
+
+def _pandas_objects(argument: Any) -> list[Any]:
+    if hasattr(argument, "iloc"):
+        return [argument]
+    if isinstance(argument, Mapping):
+        argument = list(argument.values())
+    if not isinstance(argument, list | tuple):
+        return []
+    return [found for item in argument for found in _pandas_objects(item)]
+
+
 def check_input_length(inputs: Any, length: int, name: str = "inputs") -> None:
     for leaf in jax.tree.leaves(inputs):
         if len(leaf) != length:
-            hint = " Transpose it." if leaf.shape[-1] == length else ""
+            hint = ""
+            if leaf.shape[-1] == length:
+                hint = " Transpose it."
+            elif name.startswith("inputs") and len(leaf) > length:
+                hint = " Keep missing observations in `y` as NaN."
             raise ValueError(
                 f"`{name}` has {len(leaf)} rows for {length} time steps. "
                 f"Give one row for each step.{hint}"
@@ -181,9 +212,12 @@ def prepare(model: StateSpaceModel, params: Any, y: Any, inputs: Any) -> Prepare
         raise ValueError(
             f"`y` holds {len(y)} series but `inputs` {len(inputs)}. Give one for each."
         )
+    check_label_order("columns", y=y)
+    check_label_order("columns", inputs=inputs)
     series = []
     for i, (values, given) in enumerate(zip(y, inputs, strict=True) if is_panel else [(y, inputs)]):
         suffix = f"[{i}]" if is_panel else ""
+        check_label_order("index", y=values, inputs=given)
         layout, given = fit_inputs_to_model(model, params, read_inputs(given, f"inputs{suffix}"))
         values = _read_observations(f"y{suffix}", values, layout.observation.shape)
         check_input_length(given, len(values), f"inputs{suffix}")

@@ -68,6 +68,20 @@ class Layout(NamedTuple):
         return not jnp.issubdtype(self.transition.dtype, jnp.floating)
 
 
+def _remedy(error: Exception, args: tuple[Any, ...]) -> str:
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return "Use jax.numpy in place of numpy."
+    if isinstance(error, jax.errors.ConcretizationTypeError):
+        return "Use jnp.where in place of `if`, and jax.numpy in place of math."
+    if "positional argument" in str(error):
+        return f"It is called with ({', '.join('pxtuy'[: len(args)])})."
+    if len(args) > 3 and args[3] is None:
+        return "If it uses u, pass `inputs`."
+    if "string indexing" in str(error):
+        return "To index by name, pass a dict, such as dict(frame) for a DataFrame."
+    return "Write it for one particle."
+
+
 def _inspect(name: str, function: Callable[..., Any], *args: Any) -> Part:
     parts = []
 
@@ -78,14 +92,17 @@ def _inspect(name: str, function: Callable[..., Any], *args: Any) -> Part:
             if isinstance(error, AttributeError) and error.obj is not args[0]:
                 raise
             wanted = error.name if isinstance(error, AttributeError) else error.args[0]
+            has_named_inputs = len(args) > 3 and isinstance(args[3], dict)
+            known = "parameters or inputs" if has_named_inputs else "parameters"
             raise ValueError(
-                f"`{name}` asks for {wanted!r}, which is not among the parameters. Add it to them."
+                f"`{name}` asks for {wanted!r}, which is not among the {known}. Add it to them."
             ) from error
         except (TypeError, ValueError, IndexError) as error:
             shapes = jax.tree.map(jnp.shape, args)
-            hint = " If it uses u, pass `inputs`." if len(args) > 3 and args[3] is None else ""
             kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"`{name}` fails on arguments of shapes {shapes}: {error}{hint}") from error
+            raise kind(
+                f"`{name}` fails on arguments of shapes {shapes}. {_remedy(error, args)}\n{error}"
+            ) from error
         needed = "log_prob" if name == "observation" else "sample"
         if not hasattr(distribution, needed):
             raise TypeError(

@@ -13,6 +13,7 @@ from qngp_jax.statespace.constraints import check_params
 from qngp_jax.statespace.data import (
     Series,
     check_input_length,
+    check_label_order,
     fit_inputs_to_model,
     prepare,
     read_inputs,
@@ -144,8 +145,11 @@ def forecast(
     data = prepare(model, params, y, inputs)
     sampler = Sampler.checked(model, data, num_particles, resample_below, resampling)
     _checks.in_range("level", level, 0, 1, "()")
-    if (inputs is None) != (future_inputs is None):
-        raise ValueError("Give both `inputs` and `future_inputs`, or neither.")
+    if inputs is not None and future_inputs is None:
+        raise ValueError("A model with `inputs` needs `future_inputs`: a row for each step ahead.")
+    if inputs is None and future_inputs is not None:
+        raise ValueError("`future_inputs` needs `inputs` too: a row for each observation.")
+    check_label_order("columns", inputs=inputs, future_inputs=future_inputs)
     params = without_derivatives(data.params)
 
     def run(index: int, series: Series, key: jax.Array) -> tuple[Forecast, health.Verdict]:

@@ -222,13 +222,13 @@ def test_a_collapse_is_located():
 def test_profile_likelihood_and_plots():
     result = default_fit()
     profile = qn.profile_likelihood(
-        SCALAR, result.params, Y, name="a", values=[0.5, 0.9], key=KEY, fixed="m"
+        SCALAR, result.params, Y, name="a", values=[0.5, 0.97], key=KEY, fixed="m"
     )
-    expected = [maximise(exact, "qr", START | {"a": a})[1] for a in (0.5, 0.9)]
+    expected = [maximise(exact, "qr", START | {"a": a})[1] for a in (0.5, 0.97)]
     assert_allclose(profile.log_likelihood, expected, atol=0.3)
-    assert_allclose(
-        plot.profile(profile).lines[-1].get_ydata(), profile.log_likelihood.max() - 1.92, atol=1e-2
-    )
+    highest = maximise(exact, "aqr", START)[1]
+    assert highest > max(expected) + 0.5  # the grid misses the maximum
+    assert_allclose(plot.profile(profile).lines[-1].get_ydata(), highest - 1.92, atol=0.3)
     (line,) = plot.parameters(result, names=["q"]).lines
     assert_allclose(line.get_ydata()[-1], result.params["q"])
     assert len(plot.loss(result).lines[0].get_ydata()) == result.num_iterations

@@ -1,6 +1,7 @@
 """Ordinary input gives the same result, mistakes are named, and faults are never silent."""
 
 import dataclasses
+import types
 from typing import NamedTuple
 
 import jax
@@ -96,6 +97,8 @@ def variant(**functions):
 
 
 PAIRS = {"model": VECTOR, "params": VECTOR_PARAMS, "y": np.ones((5, 2)), "inputs": np.ones(5)}
+FRAME = pd.DataFrame({"rain": WHOLE, "sun": WHOLE[::-1]}, DATES)
+BY_NAME = variant(transition=lambda p, x, t, u: qn.Normal(x + u["rain"], 1.0))
 COUNTS = variant(observation=lambda p, x, t, u: qn.Poisson(jnp.exp(x)))
 
 
@@ -123,6 +126,16 @@ COUNTS = variant(observation=lambda p, x, t, u: qn.Poisson(jnp.exp(x)))
         ),
         (variant(transition=lambda p, x, t, u: qn.Normal(jnp.zeros(2), 1.0)), "Make them agree"),
         (variant(transition=lambda p, x, t, u: x), "must return a distribution"),
+        (variant(transition=lambda p, x, t, u: qn.Normal(np.exp(x), 1.0)), "Use jax.numpy"),
+        (variant(transition=lambda p, x, t, u: qn.Normal(x if x > 0 else -x, 1.0)), "jnp.where"),
+        (variant(transition=lambda p, x: qn.Normal(x, 1.0)), r"called with \(p, x, t, u\)"),
+        (BY_NAME | {"inputs": FRAME}, r"dict\(frame\)"),
+        (BY_NAME | {"inputs": {"sun": WHOLE}}, "'rain'.*parameters or inputs"),
+        (BY_NAME | {"y": FRAME.sun, "inputs": dict(FRAME[::-1])}, "same index as `y`"),
+        (PAIRS | {"y": [FRAME, FRAME[["sun", "rain"]]]}, "same columns"),
+        ({"model": DRIVEN, "inputs": np.ones(6)}, "Keep missing observations"),
+        ({"params": pd.Series(PARAMS)}, "as a dict"),
+        ({"params": types.SimpleNamespace(params=PARAMS)}, "Pass its `.params`"),
         ({"num_particles": 0}, "num_particles"),
         ({"resample_below": 2}, "resample_below"),
         ({"resampling": "residual"}, "resampling.*systematic"),
@@ -134,6 +147,13 @@ COUNTS = variant(observation=lambda p, x, t, u: qn.Poisson(jnp.exp(x)))
 def test_mistakes_are_named(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         value(**change)
+
+
+def test_mistakes_in_future_inputs_are_named():
+    model = dataclasses.replace(SCALAR, transition=lambda p, x, t, u: qn.Normal(x + u[0], 1.0))
+    for future, message in [(None, "needs `future_inputs`"), (FRAME[["sun", "rain"]], "columns")]:
+        with pytest.raises(ValueError, match=message):
+            qn.forecast(model, PARAMS, WHOLE, key=KEY, inputs=FRAME, future_inputs=future)
 
 
 def test_under_jit_an_impossible_likelihood_is_minus_infinity():
