@@ -10,6 +10,9 @@ if jax.__version_info__ < (0, 11):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
 
+# The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
