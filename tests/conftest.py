@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -13,9 +14,19 @@ if jax.__version_info__ < (0, 11):
 # The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+gc.set_threshold(100_000)  # tracing makes many small objects
+
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def quick_compiles(request):
+    """The optimiser's tests compile long and run briefly, unlike the filter's."""
+    jax.config.update(
+        "jax_disable_most_optimizations", request.path.parent.name in ("hessian", "optimize")
+    )
 
 
 @pytest.fixture

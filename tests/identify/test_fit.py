@@ -251,7 +251,7 @@ def test_parameters_that_are_not_identifiable_are_named():
         initial=lambda p: qn.Normal(0.0, p["q"]),
     )
     with pytest.warns(UserWarning, match="Not identifiable from these data: 'm', 'q'\\."):
-        result = fit(START | {"m": 1}, model=model, fixed=None)
+        result = fit(START | {"m": 1}, model=model, fixed=None, num_particles=1024)
     assert result.stderr["m"] == result.stderr["q"] == np.inf and result.stderr["a"] < 0.2
 
 
