@@ -27,7 +27,8 @@ def prepare(optimizer, size):
         )
         return (x + updates, state), None
 
-    x, steps = jnp.ones(size), jnp.arange(max(10, min(200, 10**7 // size)))
+    # As many steps at every size, so that allocating the state weighs the same on each.
+    x, steps = jnp.ones(size), jnp.arange(100)
     carry, began = (x, optimizer.init(x)), time.perf_counter()
     compiled = jax.jit(lambda carry: jax.lax.scan(step, carry, steps)[0]).lower(carry).compile()
     compile_time = time.perf_counter() - began
