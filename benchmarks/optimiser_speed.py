@@ -10,7 +10,8 @@ import report
 
 import qngp_jax as qn
 
-Prepared = collections.namedtuple("Prepared", "call num_steps compile_time state_size")
+NUM_STEPS = 100  # at every size, so that allocating the state weighs the same on each
+Prepared = collections.namedtuple("Prepared", "call compile_time state_size")
 
 
 def prepare(optimizer, size):
@@ -27,13 +28,12 @@ def prepare(optimizer, size):
         )
         return (x + updates, state), None
 
-    # As many steps at every size, so that allocating the state weighs the same on each.
-    x, steps = jnp.ones(size), jnp.arange(100)
+    x, steps = jnp.ones(size), jnp.arange(NUM_STEPS)
     carry, began = (x, optimizer.init(x)), time.perf_counter()
     compiled = jax.jit(lambda carry: jax.lax.scan(step, carry, steps)[0]).lower(carry).compile()
     compile_time = time.perf_counter() - began
     state_size = sum(leaf.size for leaf in jax.tree.leaves(carry[1])) / size
-    return Prepared(lambda: compiled(carry), len(steps), compile_time, state_size)
+    return Prepared(lambda: compiled(carry), compile_time, state_size)
 
 
 def main():
@@ -45,7 +45,7 @@ def main():
     rows = []
     for size in sizes:
         found = [
-            (1e3 * seconds[size, name] / run.num_steps, run.compile_time, run.state_size)
+            (1e3 * seconds[size, name] / NUM_STEPS, run.compile_time, run.state_size)
             for name in optimizers
             for run in [runs[size, name]]
         ]
