@@ -10,18 +10,18 @@ from qngp_jax.optimize.direction import scale_by_gp_hessian
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
 from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
-from qngp_jax.statespace.constraints import interval, positive, positive_definite
-from qngp_jax.statespace.distributions import Binomial, Gamma, Poisson, StudentT
-from qngp_jax.statespace.filtering import particle_filter
+from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
+from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Poisson, StudentT
+from qngp_jax.inference.filtering import kalman_filter, particle_filter
 from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
-from qngp_jax.statespace.kalman import kalman_filter
-from qngp_jax.statespace.likelihood import log_likelihood
+from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.simulation import forecast, simulate
-from qngp_jax.statespace.smoothing import smooth
+from qngp_jax.inference.simulation import forecast, simulate
+from qngp_jax.inference.smoothing import smooth
 
 __all__ = [
     "Binomial",
+    "Categorical",
     "Gamma",
     "Matern52",
     "MultivariateNormal",
@@ -46,6 +46,7 @@ __all__ = [
     "qngp",
     "scale_by_gp_hessian",
     "scale_by_stochastic_linesearch",
+    "simplex",
     "simulate",
     "smooth",
 ]

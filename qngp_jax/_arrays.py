@@ -59,6 +59,16 @@ def all_finite(*trees: Any) -> jax.Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]))
 
 
+def finite_rows(rows: jax.Array) -> jax.Array:
+    return jnp.isfinite(rows).reshape(len(rows), -1).all(axis=1)
+
+
+def where_rows(condition: jax.Array, if_true: jax.Array, if_false: jax.Array) -> jax.Array:
+    """Picks whole rows. `if_false` may be a single one."""
+    condition = jnp.broadcast_to(condition.reshape(-1, *[1] * (if_true.ndim - 1)), if_true.shape)
+    return jax.lax.select(condition, if_true, jnp.broadcast_to(if_false, if_true.shape))
+
+
 def squared_norm(vectors: jax.Array) -> jax.Array:
     return jnp.sum(vectors * vectors, axis=-1)
 

@@ -1,1 +1,1 @@
-"""Maximum-likelihood fits: the optimiser driving the particle filter."""
+"""Maximum-likelihood fits, on any estimator of the likelihood and its score."""

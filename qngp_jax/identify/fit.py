@@ -14,75 +14,50 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from qngp_jax import _checks
-from qngp_jax.identify import diagnostics, noise
-from qngp_jax.identify.ascent import Ascent
-from qngp_jax.identify.course import Course
-from qngp_jax.identify.objective import Given, Objective, Problem, usable
-from qngp_jax.identify.parameterisation import parameterise, values_and_slopes
+from qngp_jax.filters import choose, devices
+from qngp_jax.identify import monte_carlo, stages
+from qngp_jax.identify.climbers.base import Climber
+from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
+from qngp_jax.identify.parameterisation import parameterise
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
-from qngp_jax.statespace import devices, scores
+from qngp_jax.identify.state import FitState, Request
+from qngp_jax.identify.verdict import on_user_scale, verdict
 from qngp_jax.statespace.constraints import check_params
 from qngp_jax.statespace.data import prepare, stack
-from qngp_jax.statespace.likelihood import Method
 from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.particles import Sampler
 
 
-def _errors(course: Course, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance and the Monte Carlo error of every element, on the user's scale."""
-    unknown = np.where(slopes.any(axis=1), np.nan, 0)
-    monte_carlo, information = unknown, course.information
-    basis = course.basis()
-    axes = slopes @ basis
-    if course.replicates is not None and len(usable(course.replicates).values) > 1:
-        newton_steps = usable(course.replicates).gradients @ basis @ axes.T
-        monte_carlo = newton_steps.std(axis=0, ddof=1) / math.sqrt(course.climber.num_averaged)
-    if information is None or information.is_noisy:
-        return np.where(np.outer(unknown != 0, unknown != 0), np.nan, 0), monte_carlo
-    covariance = axes @ axes.T
-    vague = np.flatnonzero(diagnostics.undetermined(information, slopes))
-    covariance[vague, vague] = np.inf
-    return covariance, monte_carlo
-
-
-def _result(ascent: Ascent, messages: list[str]) -> FitResult:
-    course, objective = ascent.course, ascent.course.objective
-    layout, held = objective.problem.layout, objective.given.held
-
-    def on_user_scale(point: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(part, float) for part in values_and_slopes(layout, point, held)]
-
-    values, slopes = on_user_scale(course.estimate)
-    covariance, monte_carlo = _errors(course, slopes)
-    visited = np.array([on_user_scale(point)[0] for point, _ in course.history])
+def _result(state: FitState) -> FitResult:
+    objective, found = state.objective, verdict(state)
+    parameterisation, panel = objective.problem.parameterisation, objective.given.panel
+    visited = np.array([on_user_scale(state, point)[0] for point, _ in state.history])
     trace = FitTrace(
-        layout.to_tree(visited.reshape(len(visited), len(values))),
-        np.array([value for _, value in course.history]),
+        parameterisation.to_tree(visited.reshape(len(visited), len(found.values))),
+        np.array([value for _, value in state.history]),
     )
-    value, error = (trace.log_likelihood[-1] if course.history else np.nan), np.inf
-    if course.replicates is not None:
-        value, error = noise.pooled_log_likelihood(course.replicates.log_likelihoods)
-    panel = objective.given.panel
+    value, error = (trace.log_likelihood[-1] if state.history else np.nan), np.inf
+    if state.replicates is not None:
+        value, error = monte_carlo.pooled_log_likelihood(state.replicates.log_likelihoods)
     present = ~np.isnan(panel.y).reshape(*panel.y.shape[:2], -1).all(axis=2)
     return FitResult(
-        params=as_params(layout, values),
-        stderr=as_params(layout, np.sqrt(np.diag(covariance))),
-        monte_carlo_error=as_params(layout, monte_carlo),
-        covariance=covariance,
+        params=as_params(parameterisation, found.values),
+        stderr=as_params(parameterisation, np.sqrt(np.diag(found.covariance))),
+        monte_carlo_error=as_params(parameterisation, found.monte_carlo_errors),
+        covariance=found.covariance,
         log_likelihood=float(value),
         log_likelihood_error=error,
-        converged=ascent.converged,
-        warnings=tuple(messages),
+        converged=bool(state.converged),
+        warnings=tuple(found.warnings),
         num_observations=int(
             sum(row[:n].sum() for row, n in zip(present, panel.length, strict=True))
         ),
-        num_particles=objective.num_particles,
-        score=objective.score,
-        num_iterations=len(course.history),
-        num_evaluations=objective.count,
-        start_log_likelihoods=tuple(ascent.start_values),
+        num_iterations=len(state.history),
+        num_evaluations=objective.ledger.num_evaluations,
+        start_log_likelihoods=state.start_values,
         trace=trace,
-        _layout=layout,
+        _layout=parameterisation,
+        _is_exact=objective.estimator.is_exact,
+        **objective.estimator.settings(),
     )
 
 
@@ -93,6 +68,7 @@ def fit(
     *,
     key: jax.Array,
     inputs: Any = None,
+    method: str = "auto",
     num_particles: int | None = None,
     fixed: Any = None,
     num_starts: int = 1,
@@ -116,6 +92,9 @@ def fit(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key.
       inputs: one row for each observation, or a list with the inputs of each series.
+      method: as in `log_likelihood`. "auto" is the cheapest that is accurate for this model and
+        data. Given `score`, `discount` or a `proposal` it is "bootstrap", and given
+        `num_particles` it uses particles.
       num_particles: chosen from the measured noise and bias unless given.
       fixed: names to hold at their start, such as ["phi", "A[0,1]"], or a dict of values.
       num_starts: with more than one, the rest are scattered around `params`, and the best goes on.
@@ -125,7 +104,7 @@ def fit(
       max_iterations: the most steps of the optimiser.
       tolerance: the log-likelihood that Monte Carlo error may cost: 0.01 for three parameters,
         growing as the root of their number.
-      stderr: False skips the standard errors, which can take half of the time.
+      stderr: False measures the curvature only roughly, and gives no standard errors.
       score: as in `log_likelihood`. "auto" chooses by the measured noise.
       discount: as in `log_likelihood`.
       resample_below: as in `log_likelihood`.
@@ -139,48 +118,45 @@ def fit(
             "Python loop, or use qn.minimize on qn.log_likelihood."
         )
     data = prepare(model, params, y, inputs)
-    layout, held = parameterise(data.params, model.constraints, fixed)
-    check_params(layout.to_tree(held), model.constraints)
-    count = noise.FIRST_PARTICLES if num_particles is None else num_particles
-    sampler = Sampler.checked(model, data, count, resample_below, resampling)
-    scores.check_score(sampler, score, discount)
+    parameterisation, held = parameterise(data.params, model.constraints, fixed)
+    data = data._replace(params=parameterisation.to_tree(held))
+    check_params(data.params, model.constraints)
+    options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
     _checks.in_range("tolerance", tolerance, 0, math.inf, "()")
-    num_starts = _checks.positive_integer("num_starts", num_starts)
-    max_iterations = _checks.positive_integer("max_iterations", max_iterations)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError("`optimizer` must be an optax optimiser, such as optax.adam(0.02).")
     if log_prior is not None and not callable(log_prior):
         raise TypeError("`log_prior` must be a function from the parameters to a log density.")
-    available = scores.differentiable_by(sampler)
-    method = Method(
-        sampler,
-        available[0] if score == "auto" else score,
-        float(discount),
-        True,
-        devices.check_mesh(mesh),
+    start = parameterisation.to_free(held)
+    request = Request(
+        start,
+        _checks.positive_integer("num_starts", num_starts),
+        optimizer,
+        _checks.positive_integer("max_iterations", max_iterations),
+        tolerance or 0.01 * math.sqrt(max(1, len(start) / 3)),
+        stderr,
     )
+    estimator = choose.for_fit(model, data, options, parameterisation.held)
+    problem = Problem(estimator, parameterisation, log_prior, devices.check_mesh(mesh))
     # Plain arrays, which every process of a distributed run can pass in.
     key_data = np.asarray(jax.random.bits(_checks.typed_key(key), (2,), jnp.uint32))
     given = Given(held.astype(jnp.result_type(float)), stack(data.series), key_data)
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
-    start, was_interrupted = layout.to_free(held), False
-    with tqdm(desc="compiling", unit=" filters", disable=not progress, leave=False) as bar:
-        objective = Objective(Problem(method, layout, log_prior), given, bar.update)
-        ascent = Ascent(
-            Course(objective, start, optimizer, max_iterations, bar.set_description_str),
-            tolerance or 0.01 * math.sqrt(max(1, len(start) / 3)),
-            chooses_score=score == "auto" and len(available) > 1,
-            chooses_particles=num_particles is None,
-            wants_information=stderr,
-        )
+    # A trial point that overflows is rejected.
+    with (
+        tqdm(desc="compiling", unit=" filters", disable=not progress, leave=False) as bar,
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
+        ledger = Ledger(bar.update, bar.set_description_str)
+        objective = Objective(problem, given, ledger).tempered(1)
+        state = FitState(request, objective, Climber(start, np.eye(len(start)), start))
         try:
-            with np.errstate(over="ignore"):  # a trial point that overflows is rejected
-                ascent.run(num_starts)
+            state = stages.run(state.checkpointed())
         except KeyboardInterrupt:
-            was_interrupted, ascent.converged = True, False
-    messages = diagnostics.diagnose(ascent, was_interrupted)
-    for message in messages:
+            state = ledger.checkpoint.but(converged=None)
+        result = _result(state)
+    for message in result.warnings:
         warnings.warn(message, stacklevel=2)
-    return _result(ascent, messages)
+    return result

@@ -1,23 +1,42 @@
 """The observed information, from central differences of the score.
 
-Differences are taken about a standard error apart, where they stand well above the filter's
-noise. That distance is unknown at first, so the axes are rescaled as the differences come in,
-until the curvature along each is near one or cannot be.
+Differences are taken about half a standard error apart, where they stand above a filter's noise.
+That distance is unknown at first, so the axes are rescaled as the differences come in, until the
+curvature along each is near one or cannot be. Without noise, shorter differences then take it to
+its limit.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from qngp_jax.identify import ridges, thresholds
 from qngp_jax.identify.objective import Objective
 
-TARGET_ERROR = 0.06  # of the information: half that in a standard error
-MOST_RIDGE_STEPS = 50
-MOST_EVALUATIONS = 600
-LONGEST_BOUNDED_AXIS = 2.0
-QUADRATIC_REACH = 0.5
-FLAT = 0.1
-LEVEL = 0.2
+MOST_QUIET_ROUNDS = 16
+MOST_ROUGH_ROUNDS = 4
+MOST_SHORTENINGS = 6  # each by a factor of three
+
+
+class Probes(NamedTuple):
+    """Evaluations at `point ± steps`. The others have the axes (side, probe), ahead first."""
+
+    steps: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+
+    @property
+    def changes(self) -> np.ndarray:
+        """The information times each step; NaN where a filter failed."""
+        changes = (self.gradients[1] - self.gradients[0]) / 2
+        return np.where(np.isfinite(self.values).all(axis=0)[:, None], changes, np.nan)
+
+    def rows(self, index: np.ndarray) -> "Probes":
+        return Probes(self.steps[index], self.values[:, index], self.gradients[:, index])
+
+    def joined(self, other: "Probes") -> "Probes":
+        pairs = zip(self, other, (0, 1, 1), strict=True)
+        return Probes(*(np.concatenate([a, b], axis) for a, b, axis in pairs))
 
 
 class Information(NamedTuple):
@@ -29,26 +48,44 @@ class Information(NamedTuple):
     relative_error: float
     is_noisy: bool  # so much that flat directions cannot be told from others
     point: np.ndarray  # where it was measured
+    reach: float  # how far from there it holds
+    probes: Probes
+
+    @property
+    def unresolved(self) -> np.ndarray:
+        return np.column_stack([self.flat, self.rising])
+
+    @property
+    def axes(self) -> np.ndarray:
+        return np.column_stack([self.resolved, self.unresolved])
+
+    def without_rise(self) -> "Information":
+        return self._replace(flat=self.unresolved, rising=self.rising[:, :0])
 
     def holds_at(self, point: np.ndarray) -> bool:
-        if self.flat.size or self.rising.size or self.is_noisy:
+        if self.unresolved.size or self.is_noisy:
             return False
-        return bool(np.linalg.norm(np.linalg.solve(self.resolved, point - self.point)) < 0.5)
+        return bool(np.linalg.norm(np.linalg.solve(self.resolved, point - self.point)) < self.reach)
+
+    def leaves_open(self, slopes: np.ndarray) -> np.ndarray:
+        """Which rows of `slopes` move more along unresolved directions than along the others."""
+        moves = [np.linalg.norm(slopes @ axes, axis=1) for axes in (self.unresolved, self.resolved)]
+        return moves[0] > moves[1]
 
 
-def _differences(objective: Objective, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """For each row of `steps`, the information times that step; NaN where a filter failed."""
-    result = objective(point + np.concatenate([steps, -steps]))
-    gradients = np.where(np.isfinite(result.values)[:, None], result.gradients, np.nan)
-    ahead, behind = np.split(gradients, 2)
-    return (behind - ahead) / 2
+def _probe(objective: Objective, point: np.ndarray, steps: np.ndarray) -> Probes:
+    draws = None
+    if objective.estimator.is_smooth:  # common random numbers cancel most of the noise
+        draws = np.tile(objective.ledger.fresh_draws(len(steps)), 2)
+    result = objective(point + np.concatenate([steps, -steps]), draws)
+    return Probes(steps, result.values.reshape(2, -1), result.gradients.reshape(2, *steps.shape))
 
 
 def _regress(steps: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The symmetric matrix that takes steps to changes, and the variance of each entry."""
     inverse = np.linalg.inv(steps.T @ steps)
     matrix = inverse @ steps.T @ changes
-    noise = np.sum((changes - steps @ matrix) ** 2, axis=0) / (len(steps) - len(matrix))
+    noise = np.sum((changes - steps @ matrix) ** 2, axis=0) / max(1, len(steps) - len(matrix))
     variance = np.outer(np.diag(inverse), noise + 1e-12)
     # Each entry off the diagonal is measured twice, and the quieter measurement counts for more.
     share = variance.T / (variance + variance.T)
@@ -62,13 +99,9 @@ def _reach(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     return np.abs(axes[is_bounded]).max(axis=0, initial=0)
 
 
-def _limit(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    return axes / np.maximum(1, _reach(axes, is_bounded) / LONGEST_BOUNDED_AXIS)
-
-
-def _probes(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+def _shortened(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it."""
-    return (axes / np.clip(_reach(axes, is_bounded) / QUADRATIC_REACH, 1, 1.7)).T
+    return axes / np.clip(_reach(axes, is_bounded) / thresholds.QUADRATIC_REACH, 1, 1.7)
 
 
 def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -77,102 +110,131 @@ def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return scale[:, None] * directions * lengths
 
 
-def _slope_on_the_crest(gradients: np.ndarray) -> tuple[float, float]:
-    """The first column's mean where the others are zero, and the variance of that estimate.
-
-    Where a ridge has turned away from the first axis, the pull across it leaks into that column.
-    """
-    count, size = gradients.shape
-    design = np.column_stack([np.ones(count), gradients[:, 1:]])[
-        :, : size if count > size + 3 else 1
-    ]
-    solver = np.linalg.pinv(design)
-    residuals = gradients[:, 0] - design @ solver @ gradients[:, 0]
-    variance = residuals @ residuals / (count - design.shape[1])
-    return solver[0] @ gradients[:, 0], variance * solver[0] @ solver[0]
+class _Curvature(NamedTuple):
+    axes: np.ndarray
+    values: np.ndarray  # along each
+    errors: np.ndarray
+    probes: Probes
 
 
-def _is_a_ridge(objective: Objective, point: np.ndarray, axes: np.ndarray, radius: float) -> bool:
-    """Whether the likelihood is level along the first axis, once the others follow its bends.
-
-    A straight probe falls off a curved ridge, and mistakes that for curvature.
-    """
-    ends = point + radius * np.array([axes[:, 0], -axes[:, 0]])
-    across, samples = axes[:, 1:], []
-    for step in range(MOST_RIDGE_STEPS):
-        result = objective(ends)
-        if not np.isfinite(result.gradients).all() or not np.isfinite(result.values).all():
-            return False
-        pulls = result.gradients @ across
-        pulls /= np.maximum(1, np.linalg.norm(pulls, axis=1, keepdims=True))
-        ends += pulls @ across.T * min(0.7, 2 / (step + 1))
-        samples.append(result.gradients @ axes)
-        settled = np.array(samples[max(3, step // 3) :])
-        if len(settled) >= 5:
-            slopes, variances = np.transpose(
-                [_slope_on_the_crest(settled[:, end]) for end in (0, 1)]
-            )
-            mean, error = np.array([slopes[1] - slopes[0], np.sqrt(variances.sum())]) / (2 * radius)
-            if abs(mean - LEVEL) > 4 * error and (mean > LEVEL or step > 10):
-                break
-    return bool(mean < LEVEL)
-
-
-def observed_information(
-    objective: Objective, point: np.ndarray, basis: np.ndarray, score_deviation: float
-) -> Information | None:
-    """None where the likelihood is not finite around the point."""
+def _scaled_curvature(
+    objective: Objective,
+    point: np.ndarray,
+    guess: np.ndarray,
+    radius: float,
+    is_quiet: bool,
+    is_rough: bool,
+) -> _Curvature | None:
     size, is_bounded = len(point), objective.is_bounded
-    radius = float(np.clip(3 * score_deviation, 0.4, 1))
-    budget = max(6, MOST_EVALUATIONS // (2 * size))
-    scale = np.where(is_bounded, 1, np.linalg.norm(basis, axis=1))
-    axes = _limit(_principal(basis, scale), is_bounded)
-    steps = changes = np.zeros((0, size))
-    found = None
+    scale = np.where(is_bounded, 1, np.linalg.norm(guess, axis=1))
+    longest = scale * np.where(is_bounded, thresholds.LONGEST_BOUNDED_AXIS, thresholds.LONGEST_AXIS)
+
+    def limited(axes: np.ndarray) -> np.ndarray:
+        return axes / np.maximum(1, np.abs(axes / longest[:, None]).max(axis=0))
+
+    is_smooth = objective.estimator.is_smooth
+    target = thresholds.SMOOTH_TARGET_ERROR if is_smooth else thresholds.TARGET_ERROR
+    budget = MOST_QUIET_ROUNDS if is_quiet else max(6, thresholds.MOST_PROBES // (2 * size))
+    axes, probes, found, num_fits = limited(_principal(guess, scale)), None, None, 0
     for _ in range(budget):
-        probes = _probes(radius * axes, is_bounded)
-        new = _differences(objective, point, probes)
-        sound = np.isfinite(new).all(axis=1)
-        steps, changes = np.vstack([steps, probes[sound]]), np.vstack([changes, new[sound]])
-        axes = axes / np.where(sound, 1, 2)
+        new = _probe(objective, point, _shortened(radius * axes, is_bounded).T)
+        steepness = np.nan_to_num(np.abs(np.sum(new.changes * new.steps, axis=1)) / radius**2)
+        is_sound = np.isfinite(new.changes @ axes).all(axis=1) & (steepness < thresholds.OVERSHOOT)
+        new = new.rows(is_sound)
+        probes = new if probes is None or is_quiet else probes.joined(new)
+        axes = axes / np.where(is_sound, 1, np.clip(steepness**0.25, 3, 30))
         # Earlier differences still count, unless they have turned out to reach too far.
-        scaled = np.linalg.solve(axes, steps.T).T
+        scaled = np.linalg.solve(axes, probes.steps.T).T
         near = np.linalg.norm(scaled, axis=1) < 1.7 * radius
-        if near.sum() < max(2 * size, size + 3) or np.linalg.matrix_rank(scaled[near]) < size:
+        least = size if is_quiet else max(2 * size, size + 3)
+        if near.sum() < least or np.linalg.matrix_rank(scaled[near]) < size:
             continue
-        curvature, variance = _regress(scaled[near], changes[near] @ axes)
+        curvature, variance = _regress(scaled[near], probes.changes[near] @ axes)
         values, vectors = np.linalg.eigh(curvature)
         # The error along each eigenvector, or what the entries off the diagonal add up to.
         along = np.einsum("ik,ij,jk->k", vectors**2, variance * (2 - np.eye(size)), vectors**2)
         errors = np.sqrt(np.maximum(along, variance.sum(axis=0).mean() / 4))
-        found = axes @ vectors, values, errors
-        plausible = np.clip(1, np.abs(values) - errors, np.abs(values) + errors)
-        axes = _limit(axes @ vectors / np.sqrt(np.maximum(plausible, 1 / 25)), is_bounded)
-        change = np.linalg.norm(axes, axis=0) / np.linalg.norm(found[0], axis=0)
+        found, num_fits = (
+            _Curvature(axes @ vectors, values, errors, probes.rows(near)),
+            num_fits + 1,
+        )
+        plausible = np.maximum(np.clip(1, np.abs(values) - errors, np.abs(values) + errors), 1 / 25)
+        # Across a curved ridge the curvature grows with the probe, and full corrections would swing.
+        is_swinging = is_quiet and num_fits > 2
+        axes = limited(
+            found.axes / plausible ** np.where(is_swinging & (plausible > 0.05), 0.25, 0.5)
+        )
+        change = np.linalg.norm(axes / scale[:, None], axis=0)
+        change /= np.linalg.norm(found.axes / scale[:, None], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
-        doubt = 1 + 2 / (near.sum() - size)  # a few differences can look quiet by chance
-        if is_scaled and (doubt * errors <= TARGET_ERROR * np.maximum(values, 0.7)).all():
+        doubt = 1 + 2 / max(1, near.sum() - size)  # a few differences can look quiet by chance
+        goal = 0.25 if is_rough else target * (1 + num_fits / 10 * is_smooth)
+        if is_scaled and (doubt * errors <= goal * np.maximum(values, 0.7)).all():
             break
-    return None if found is None else _classify(objective, point, *found, radius)
+        if is_rough and not is_quiet and num_fits >= MOST_ROUGH_ROUNDS:
+            break
+    return found
 
 
-def _classify(
+def _limiting(
+    objective: Objective, point: np.ndarray, axes: np.ndarray, deviation: float
+) -> np.ndarray | None:
+    """The axes for differences of no length, by Richardson's extrapolation; None on a kink."""
+    radius, last, best = thresholds.RADIUS, None, (0.1, None)
+    for _ in range(MOST_SHORTENINGS):
+        radius /= 3
+        if radius < 10 * deviation:
+            break
+        matrix = _probe(objective, point, radius * axes.T).changes @ axes / radius
+        if last is not None and np.isfinite(matrix + last).all():
+            values, vectors = np.linalg.eigh((9 * (matrix + matrix.T) - last - last.T) / 16)
+            if values.min() > 0:
+                root = vectors / np.sqrt(values)
+                gap = np.linalg.norm(root.T @ (matrix - last) @ root, 2) / 8
+                best = (gap, axes @ root) if gap < best[0] else best
+        if best[0] < 1e-3:
+            break
+        last = matrix
+    return best[1]
+
+
+def observed_information(
     objective: Objective,
     point: np.ndarray,
-    axes: np.ndarray,
-    values: np.ndarray,
-    errors: np.ndarray,
-    radius: float,
-) -> Information:
-    is_resolved = values > np.maximum(FLAT, errors)
-    is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
+    level: tuple[float, float],
+    guess: np.ndarray,
+    deviation: float,
+    is_rough: bool,
+) -> Information | None:
+    """None where the likelihood is not finite around the point.
+
+    `level` is the value there and its noise, and `deviation` that of the score along each column of
+    `guess`. A rough measurement only has to tell a maximum from a saddle.
+    """
+    radius = float(np.clip(3 * deviation, thresholds.RADIUS, 1))
+    is_quiet = deviation < thresholds.QUIET / 10
+    found = _scaled_curvature(objective, point, guess, radius, is_quiet, is_rough)
+    if found is None:
+        return None
+    axes, values, errors, probes = found
+    is_resolved = values > np.maximum(thresholds.FLAT, errors)
+    is_rising = values < -np.maximum(3 * thresholds.FLAT, 4 * errors)
     resolved = axes[:, is_resolved] / np.sqrt(values[is_resolved])
-    flat = axes[:, ~is_resolved & ~is_rising]
-    if is_resolved.all():
+    flat, reach = axes[:, ~is_resolved & ~is_rising], 0.5
+    if is_resolved.any() and not is_rising.any() and not is_rough:
         # In units of what each parameter could move alone, a ridge is the longest axis.
-        resolved = _principal(resolved, 1 / np.linalg.norm(np.linalg.inv(resolved), axis=0))
-        while resolved.shape[1] > 1 and _is_a_ridge(objective, point, resolved, radius):
+        alone = 1 / np.linalg.norm(np.linalg.inv(np.column_stack([resolved, flat])), axis=0)
+        resolved = _principal(resolved, alone)
+        while resolved.shape[1] > 1:
+            curvature = ridges.crest_curvature(objective, point, level, resolved, radius, deviation)
+            if curvature > 0:
+                resolved[:, 0] /= np.sqrt(curvature)
+                break
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
+        if is_quiet and (exact := _limiting(objective, point, resolved, deviation)) is not None:
+            resolved, reach = exact, 0.005
     relative_error = np.mean((errors / values)[is_resolved]) if is_resolved.any() else np.inf
     is_noisy = bool((errors > 0.35 * np.maximum(values, 1)).any())
-    return Information(resolved, flat, axes[:, is_rising], float(relative_error), is_noisy, point)
+    return Information(
+        resolved, flat, axes[:, is_rising], float(relative_error), is_noisy, point, reach, probes
+    )

@@ -11,7 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax.statespace.constraints import Names, PositiveDefinite, by_name, named_constraints
+from qngp_jax.statespace.constraints import (
+    Names,
+    PositiveDefinite,
+    Simplex,
+    by_name,
+    named_constraints,
+)
 
 
 def flat_values(params: Any) -> np.ndarray:
@@ -50,6 +56,15 @@ class Parameterisation:
     high: tuple[float, ...]
     matrices: tuple[tuple[int, int], ...]  # the first element and order of each free covariance
     free: tuple[int, ...]
+    # The elements that share what is left of a row of probabilities. The last is not in `free`.
+    simplexes: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def held(self) -> tuple[int, ...]:
+        """The elements that nothing free moves."""
+        moved = {*self.free, *(row[-1] for row in self.simplexes)}
+        moved |= {first + i for first, order in self.matrices for i in range(order**2)}
+        return tuple(i for i in range(len(self.names)) if i not in moved)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -60,18 +75,39 @@ class Parameterisation:
         """For each free element. A step of one is a large change in these, whatever their units."""
         return (np.isfinite(self.low) | np.isfinite(self.high))[list(self.free)]
 
-    @property
-    def has_two_ends(self) -> np.ndarray:
-        return (np.isfinite(self.low) & np.isfinite(self.high))[list(self.free)]
+    def limits_reached(self, index: int, end: int) -> dict[int, str]:
+        """The elements that meet a boundary as one free coordinate runs to its `end`, -1 or 1."""
+        element = self.free[index]
+        for row in self.simplexes:
+            if element in row:
+                empty = [element] if end < 0 else list(row[row.index(element) + 1 :])
+                others = [i for i in row if i not in empty]
+                return dict.fromkeys(empty, "0") | dict.fromkeys(others[: len(others) == 1], "1")
+        if end < 0 and any(0 < element - first < order**2 for first, order in self.matrices):
+            return {element: "a singular covariance"}
+        return {element: f"{(self.low if end < 0 else self.high)[element]:g}"}
+
+    def with_element(self, values: np.ndarray, element: int, value: float) -> np.ndarray:
+        """`values` with one changed, and the rest of a row of probabilities making room for it."""
+        values = values.copy()
+        for row in self.simplexes:
+            if element in row:
+                others = [i for i in row if i != element]
+                values[others] *= 1 + (values[element] - value) / values[others].sum()
+        values[element] = value
+        return values
 
     def to_free(self, values: np.ndarray) -> np.ndarray:
         values = values.copy()
-        for first, order in self.matrices:  # as variances times a unit triangle
+        for first, order in self.matrices:  # as L D Lᵀ, with ones on the diagonal of L
             block = values[first : first + order**2].reshape(order, order)
             root = np.linalg.cholesky(block)
-            block[:] = root / np.diag(root)[:, None]
+            block[:] = root / np.diag(root)[None]
             np.fill_diagonal(block, np.diag(root) ** 2)
-        return unbound(values, *self.bounds)[list(self.free)]
+        free = unbound(values, *self.bounds)
+        for row in map(list, self.simplexes):  # the log odds of each against those after it
+            free[row[:-1]] = np.log(values[row[:-1]] / np.cumsum(values[row[::-1]])[-2::-1])
+        return free[list(self.free)]
 
     def to_values(self, free: jax.Array, held: jax.Array) -> jax.Array:
         """All the elements; `held` supplies the fixed ones."""
@@ -79,9 +115,14 @@ class Parameterisation:
         values = held.at[index].set(bound(free, *(limits[index] for limits in self.bounds)))
         for first, order in self.matrices:
             block = values[first : first + order**2].reshape(order, order)
-            root = jnp.sqrt(jnp.diag(block))[:, None] * (jnp.tril(block, -1) + jnp.eye(order))
+            root = jnp.sqrt(jnp.diag(block))[None] * (jnp.tril(block, -1) + jnp.eye(order))
             product = jnp.matmul(root, root.T, precision="highest")
             values = values.at[first : first + order**2].set(product.ravel())
+        for row in map(np.array, self.simplexes):
+            odds = free[np.searchsorted(index, row[:-1])]
+            left = jnp.append(0, jnp.cumsum(jax.nn.log_sigmoid(-odds)))
+            shares = jnp.exp(left + jnp.append(jax.nn.log_sigmoid(odds), 0))
+            values = values.at[row].set(held[row].sum() * shares)
         return values
 
     def to_tree(self, values: Any) -> Any:
@@ -96,9 +137,10 @@ class Parameterisation:
 
 @functools.partial(jax.jit, static_argnums=0)
 def values_and_slopes(
-    layout: Parameterisation, free: jax.Array, held: jax.Array
+    parameterisation: Parameterisation, free: jax.Array, held: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    return layout.to_values(free, held), jax.jacfwd(layout.to_values)(free, held)
+    to_values = parameterisation.to_values
+    return to_values(free, held), jax.jacfwd(to_values)(free, held)
 
 
 def fixed_names(fixed: Any) -> list[Any]:
@@ -120,15 +162,36 @@ def _hold(names: Names, values: np.ndarray, fixed: Any) -> set[int]:
     return {i for name in fixed_names(fixed) for i in names.find("fixed", name)}
 
 
+def _share_out(names: Names, values: np.ndarray, row: list[int], held: set[int]) -> list[int]:
+    """Scales a row's other probabilities to what the fixed ones leave, and returns them."""
+    others = [i for i in row if i not in held]
+    left = 1 - values[[i for i in row if i in held]].sum()
+    for i in others:
+        if not (values[i] > 0 and left > 0) and len(others) > 1:
+            raise ValueError(
+                f"Parameter {names.elements[i]!r} starts at {values[i] * max(left, 0):g}. Start it "
+                "strictly between 0 and 1, or list it in `fixed`."
+            )
+    if others:
+        values[others] = left * values[others] / values[others].sum() if others[1:] else left
+    return others
+
+
 def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameterisation, np.ndarray]:
     """Also returns every element's value, with those in `fixed` put in place."""
     names, values = Names(params), flat_values(params)
     held = _hold(names, values, fixed)
     low, high = np.full(len(values), -math.inf), np.full(len(values), math.inf)
-    matrices, mirrored = [], set()
+    matrices, simplexes, implied = [], [], set()
     for name, constraint in named_constraints(constraints).items():
         found = names.find("constraints", name)
-        if not isinstance(constraint, PositiveDefinite):
+        if isinstance(constraint, Simplex):
+            low[found], high[found] = 0, 1
+            for row in names.rows(name):
+                others = _share_out(names, values, row, held)
+                simplexes += [tuple(others)] * (len(others) > 1)
+                implied |= set(others[-1:])
+        elif not isinstance(constraint, PositiveDefinite):
             low[found], high[found] = constraint.low, constraint.high
         elif not held.issuperset(found):
             order = math.isqrt(len(found))
@@ -143,8 +206,8 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
                 raise ValueError(f"The start of {name!r} must be {constraint}.") from None
             low[np.diag(grid)] = 0
             matrices.append((found[0], order))
-            mirrored |= set(grid[np.triu_indices(order, 1)].tolist())
-    free = [i for i in range(len(values)) if i not in held | mirrored]
+            implied |= set(grid[np.triu_indices(order, 1)].tolist())
+    free = [i for i in range(len(values)) if i not in held | implied]
     for i in free:
         if not low[i] < values[i] < high[i]:
             raise ValueError(
@@ -160,4 +223,5 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
         tuple(high.tolist()),
         tuple(matrices),
         tuple(free),
+        tuple(simplexes),
     ), values

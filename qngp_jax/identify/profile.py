@@ -36,7 +36,7 @@ def profile_likelihood(
 
     `params` should be the estimate. Its own value is fitted too, so that `maximum` does not depend
     on the grid. Values whose log-likelihood is within 1.92 of `maximum` form a 95% confidence
-    interval. `options` are passed to `fit`.
+    interval. `options` are passed to `fit`. With a `log_prior`, the log-likelihoods include it.
     """
     params = float_tree(params)
     names = Names(params)
@@ -47,7 +47,7 @@ def profile_likelihood(
     if values.ndim != 1 or not values.size:
         raise ValueError("`values` must be a non-empty list of numbers.")
     fixed = options.pop("fixed", None)
-    layout, held = parameterise(params, model.constraints, fixed)
+    parameterisation, held = parameterise(params, model.constraints, fixed)
     fixed = [*fixed_names(fixed), name]
     options.setdefault("stderr", False)
     fits, own = [], held[found[0]]
@@ -55,15 +55,16 @@ def profile_likelihood(
     for value, fit_key in zip(
         tried, jax.random.split(_checks.typed_key(key), len(tried)), strict=True
     ):
-        held[found[0]] = value
-        start = layout.to_tree(held)
+        start = parameterisation.to_tree(parameterisation.with_element(held, found[0], value))
         fits.append(fit(model, start, y, key=fit_key, fixed=fixed, **options))
-    maximum, fits = max(result.log_likelihood for result in fits), fits[: len(values)]
+    log_prior = options.get("log_prior") or (lambda params: 0.0)
+    heights = np.array([one.log_likelihood + float(np.sum(log_prior(one.params))) for one in fits])
+    fits = fits[: len(values)]
     return Profile(
         str(name),
         values,
-        np.array([result.log_likelihood for result in fits]),
+        heights[: len(values)],
         np.array([result.log_likelihood_error for result in fits]),
         np.array([result.converged for result in fits]),
-        maximum,
+        float(heights.max()),
     )

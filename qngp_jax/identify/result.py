@@ -46,6 +46,9 @@ class FitResult:
     start_log_likelihoods: tuple[float, ...]  # where each of several starts led
     trace: FitTrace
     _layout: Parameterisation
+    # Stored results of version 0.1 lack the fields from here on, and take these defaults.
+    method: str = "bootstrap"
+    _is_exact: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -90,14 +93,22 @@ class FitResult:
             if not 0 < error < math.inf:
                 cells = ["fixed" if error == 0 else "none", "", "", ""]
             rows.append([name or "value", f"{value:.{digits}g}", *cells])
-        return rows
+        return [row[:-1] for row in rows] if self._is_exact else rows
+
+    def _how(self) -> str:
+        if self._is_exact:
+            names = {"kalman": "Kalman filter", "finite": "forward algorithm"}
+            return f"exact likelihood ({names.get(self.method, 'no process noise')})"
+        kind = "look-ahead filter" if self.method == "lookahead" else f"{self.score} score"
+        return f"{self.num_particles} particles, {kind}"
 
     def _notes(self) -> list[str]:
+        error = "" if self._is_exact else f" ± {self.log_likelihood_error:.2f}"
         return [
-            f"Log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}   "
+            f"Log-likelihood {self.log_likelihood:.2f}{error}   "
             f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   ({self.num_observations} observations)",
             f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.num_iterations} "
-            f"iterations, {self.num_particles} particles, {self.score} score",
+            f"iterations, {self._how()}",
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
 
@@ -124,5 +135,5 @@ class FitResult:
         return f"<table>{table}</table><p>{notes}</p>"
 
 
-def as_params(layout: Parameterisation, values: np.ndarray) -> Any:
-    return jax.tree.map(jnp.asarray, layout.to_tree(values))
+def as_params(parameterisation: Parameterisation, values: np.ndarray) -> Any:
+    return jax.tree.map(jnp.asarray, parameterisation.to_tree(values))

@@ -1,72 +1,66 @@
-"""Where a fit starts from: the user's point, others around it, and points off a plateau."""
+"""Where a fit starts from: the user's point, and others scattered around it."""
 
 import numpy as np
 
-from qngp_jax.identify.noise import SINGULAR_NOISE
-from qngp_jax.identify.objective import Evaluations, Objective, usable
-from qngp_jax.statespace import health
+from qngp_jax.filters import health
+from qngp_jax.identify import moves, tuning
+from qngp_jax.identify.climbers.base import Climber, rough_whitening
+from qngp_jax.identify.climbers.quasi_newton import prepare_qngp
+from qngp_jax.identify.objective import Evaluations
+from qngp_jax.identify.state import FitState
+
+NUM_ATTEMPTS = 6  # a filter can fail by chance
 
 
-def first_look(objective: Objective, start: np.ndarray, chooses_score: bool) -> Evaluations:
-    first = objective([start])
-    if chooses_score and first.noise_shares[0] < SINGULAR_NOISE:
-        objective.switch(score="pathwise")
-        first = objective([start])
-    for _ in range(4):  # a filter can fail by chance
-        if len(usable(first).values):
-            return first
-        first = objective([start])
-    health.raise_if_impossible(first.verdicts)
-    raise ValueError(
-        "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
-        "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."
-    )
+def first_look(state: FitState, point: np.ndarray) -> tuple[FitState, Evaluations]:
+    """One evaluation, by an estimator that it does not show to be the wrong choice."""
+    for _ in range(NUM_ATTEMPTS):
+        first = state.objective([point])
+        if (better := tuning.correction(state, first)) is not None:
+            state = state.using(better)
+        elif first.is_finite.all():
+            break
+    return state, first
 
 
-def scatter(
-    objective: Objective, start: np.ndarray, first: Evaluations, count: int
-) -> list[tuple[np.ndarray, Evaluations]]:
-    """Up to `count` points where the likelihood is finite, each with its evaluation."""
-    random = np.random.default_rng([*objective.given.key_data, objective.count])
+def rivals(state: FitState, guide: Evaluations, count: int) -> list[Climber]:
+    """Up to `count` climbers, scattered around the start where the likelihood is finite."""
+    objective, start, found = state.objective, state.request.start, list[Climber]()
     # What a single observation could tell gives a free parameter its scale.
-    vague = np.sqrt(objective.num_steps / (np.diag(first.outer_products[0]) + 1e-300))
+    vague = np.sqrt(objective.num_steps / (np.diag(guide.outer_products[0]) + 1e-300))
     size = np.abs(start)
     spread = np.maximum(size / 2, np.minimum(vague, np.where(size > 0, 2 * size, 1)))
     spread = np.where(objective.is_bounded, 1, spread)
-    found: list[tuple[np.ndarray, Evaluations]] = []
-    for _ in range(10 * count):
+    for _ in range(10):
         if len(found) == count:
             break
         # Bounded, so that a parameter keeps its sign unless the data leave that in doubt.
-        point = start + spread * random.uniform(-1.7, 1.7, size=len(start))
-        evaluation = objective([point])
-        if len(usable(evaluation).values):
-            found.append((point, evaluation))
+        shifts = objective.random().uniform(-1.7, 1.7, size=(count - len(found), len(start)))
+        points = start + spread * shifts
+        there = objective(points, starts=[None] * len(points))
+        rows = np.flatnonzero(there.is_finite)
+        found += [moves.first_climber(state, points[row], there.rows(row)) for row in rows]
     return found
 
 
-def off_the_plateau(
-    objective: Objective,
-    point: np.ndarray,
-    start: np.ndarray,
-    basis: np.ndarray,
-    values: np.ndarray,
-) -> np.ndarray | None:
-    """A clearly better point, found by moving a parameter back from its bound. `values` are here.
-
-    Near a bound the unconstrained gradient vanishes, even where the likelihood rises inwards.
-    """
-    layout = objective.problem.layout
-    is_flat = layout.is_bounded & (np.linalg.norm(basis, axis=1) > 0.7)
-    best, found = np.median(values) + 0.2 + 3 * np.std(values), None
-    for i in np.flatnonzero(is_flat):
-        inwards = -np.sign(point[i]) if layout.has_two_ends[i] else 1
-        towards_start = start[i] + (point[i] - start[i]) * np.linspace(0, 0.8, 5) ** 2
-        places = np.append(towards_start, point[i] + inwards * np.arange(1.5, 9, 1.5))
-        trials = np.tile(point, (len(places), 1))
-        trials[:, i] = places
-        heights = np.nan_to_num(objective(np.vstack([trials, trials])).values, nan=-np.inf)
-        heights = heights.reshape(2, -1).min(axis=0)
-        if heights.max() > best:
-            best, found = heights.max(), trials[heights.argmax()]
-    return found
+def approach(state: FitState) -> FitState:
+    """Climbs from each start to near its top, and goes on from the highest."""
+    request, objective = state.request, state.objective
+    if request.optimizer is None and len(request.start) and not objective.estimator.is_exact:
+        prepare_qngp(len(request.start), objective.given.held.dtype)
+    state, first = first_look(state, request.start)
+    if not first.is_finite.all():
+        health.raise_if_impossible(first.diagnostics)
+        raise ValueError(
+            "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
+            "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."
+        )
+    if not len(request.start):
+        return state.but(converged=True)
+    own = moves.first_climber(state, request.start, first.rows(0))
+    state, heights = moves.race(state, [own, *rivals(state, first, request.num_starts - 1)])
+    state = moves.take_over(state.but(start_values=tuple(heights.tolist())))
+    # The one value at the start may be lucky, so it is marked down.
+    luck = 3 * np.ptp(state.measured.values) if state.measured.is_finite.all() else np.inf
+    whitening = rough_whitening(first.outer_products[0], request.start, objective.is_bounded)
+    return state.but(best=(first.values[0] - luck, own.but(whitening=whitening)))

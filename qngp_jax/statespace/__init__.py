@@ -1,1 +1,1 @@
-"""State-space models, and the particle methods that filter, smooth and score them."""
+"""What a user writes: the model, its distributions and constraints, and the data."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,7 +27,13 @@ class PositiveDefinite:
         return "a symmetric, positive definite matrix"
 
 
-Constraint = Interval | PositiveDefinite
+@dataclasses.dataclass(frozen=True)
+class Simplex:
+    def __str__(self) -> str:
+        return "probabilities that sum to one along the last axis"
+
+
+Constraint = Interval | PositiveDefinite | Simplex
 
 
 def interval(low: float, high: float) -> Interval:
@@ -38,6 +45,7 @@ def interval(low: float, high: float) -> Interval:
 
 positive = interval(0, math.inf)
 positive_definite = PositiveDefinite()
+simplex = Simplex()
 
 
 class Names:
@@ -56,10 +64,12 @@ class Names:
         """The elements under a name. Plain arrays are addressed by position, or whole by ""."""
         text = str(name).replace(" ", "")
         wanted = f"[{text}]" if text.isdigit() and "" in self.shapes else text
+        # "A[0]" is the first row of a matrix.
+        prefixes = (f"{wanted}.", f"{wanted[:-1]}," if wanted.endswith("]") else f"{wanted}[")
         found = [
             i
             for i, element in enumerate(self.elements)
-            if not wanted or element == wanted or element.startswith((f"{wanted}.", f"{wanted}["))
+            if not wanted or element == wanted or element.startswith(prefixes)
         ]
         if not found:
             known = ", ".join(self.elements if "" in self.shapes else self.shapes)
@@ -69,6 +79,15 @@ class Names:
                 f"Correct the name, or {remedy}."
             )
         return found
+
+    def rows(self, name: str) -> list[list[int]]:
+        """The elements under a name, grouped along the last axis of their arrays."""
+        groups: dict[str, list[int]] = {}
+        for i in self.find("constraints", name):
+            groups.setdefault(re.sub(r"\d+]$", "", self.elements[i]), []).append(i)
+        if any(len(row) < 2 for row in groups.values()):
+            raise ValueError(f"qn.simplex needs {name!r} to be an array of two or more columns.")
+        return list(groups.values())
 
 
 def by_name(tree: Any, prefix: str = "") -> dict[str, Any]:
@@ -91,7 +110,7 @@ def named_constraints(constraints: Any) -> dict[str, Constraint]:
         if not isinstance(constraint, Constraint):
             raise TypeError(
                 f"`constraints` gives {constraint!r} for {name!r}. "
-                "Use qn.positive, qn.interval(low, high) or qn.positive_definite."
+                "Use qn.positive, qn.interval(low, high), qn.simplex or qn.positive_definite."
             )
     return named
 
@@ -111,6 +130,15 @@ def check_params(params: Any, constraints: Any) -> None:
             if len(shape) != 2 or shape[0] != shape[1]:
                 raise ValueError(f"qn.positive_definite needs {name!r} to be one square matrix.")
             _checks.covariance(name, values[found[name]].reshape(shape))
+            continue
+        if isinstance(constraint, Simplex):
+            for row in names.rows(name):
+                # Loose enough for thirds typed as 0.333.
+                if values[row].min() < 0 or abs(values[row].sum() - 1) > 1e-3 * len(row):
+                    raise ValueError(
+                        f"Parameter {name!r} must be {constraint}, but its row from "
+                        f"{names.elements[row[0]]!r} is {values[row].round(6).tolist()}."
+                    )
             continue
         for i in found[name]:
             if not constraint.low <= values[i] <= constraint.high:

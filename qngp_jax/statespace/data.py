@@ -29,7 +29,6 @@ class Prepared(NamedTuple):
     layout: Layout
     series: list[Series]
     is_panel: bool
-    has_partial_gaps: bool
 
 
 def _to_array(name: str, value: Any, keep_integers: bool = False) -> Any:
@@ -222,7 +221,8 @@ def prepare(model: StateSpaceModel, params: Any, y: Any, inputs: Any) -> Prepare
         values = _read_observations(f"y{suffix}", values, layout.observation.shape)
         check_input_length(given, len(values), f"inputs{suffix}")
         series.append(Series(values, given, np.int32(len(values))))
-    return Prepared(params, layout, series, is_panel, _has_partial_gaps(series, layout))
+    layout = layout._replace(has_partial_gaps=bool(_has_partial_gaps(series, layout)))
+    return Prepared(params, layout, series, is_panel)
 
 
 def _has_partial_gaps(series: list[Series], layout: Layout) -> bool:
@@ -235,7 +235,7 @@ def _has_partial_gaps(series: list[Series], layout: Layout) -> bool:
         if not partial.any():
             continue
         part = layout.observation
-        if part.noise_shape is None and part.density_shape != part.shape:
+        if part.noise_size is None and part.density_shape != part.shape:
             raise ValueError(
                 f"`y` is partly missing at index {_first(partial)}, but `observation` gives one "
                 "joint density. Use qn.MultivariateNormal or a distribution with one term for "

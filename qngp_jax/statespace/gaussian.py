@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
@@ -68,9 +69,16 @@ class Gaussian:
     def from_noise(self, noise: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def flat_covariance(self) -> jax.Array:
-        """The covariance of the flattened draw."""
+    def flat_factor(self) -> jax.Array:
+        """The matrix that takes the flattened noise to the flattened draw."""
         raise NotImplementedError
+
+    def whiten(self, x: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each flattened component's standard score and deviation, given those before it."""
+        raise NotImplementedError
+
+    def flat_covariance(self) -> jax.Array:
+        return self.flat_factor() @ self.flat_factor().T
 
     def sample(self, key: jax.Array) -> jax.Array:
         return self.from_noise(jax.random.normal(key, self.noise_shape, self.loc.dtype))
@@ -88,8 +96,12 @@ class Normal(Gaussian):
     def from_noise(self, noise: jax.Array) -> jax.Array:
         return self.loc + self.scale * noise.astype(self.loc.dtype)
 
-    def flat_covariance(self) -> jax.Array:
-        return jnp.diag(self.scale.ravel() ** 2)
+    def flat_factor(self) -> jax.Array:
+        return jnp.where(np.eye(self.scale.size, dtype=bool), self.scale.reshape(-1, 1), 0)
+
+    def whiten(self, x: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        scale = jnp.where(observed, jnp.abs(self.scale), 1)
+        return (jnp.where(observed, x - self.loc, 0) / scale).ravel(), scale.ravel()
 
     def log_prob(self, x: Any) -> jax.Array:
         """One term for each component. With zero scale, 0 at `loc` and -inf elsewhere."""
@@ -124,31 +136,46 @@ class MultivariateNormal(Gaussian):
     def from_noise(self, noise: jax.Array) -> jax.Array:
         return self.loc + matvec(self.factor, noise.astype(self.loc.dtype))
 
-    def flat_covariance(self) -> jax.Array:
-        return self.factor @ self.factor.T
+    def flat_factor(self) -> jax.Array:
+        return self.factor
 
-    def log_prob(self, x: Any, observed: jax.Array | None = None) -> jax.Array:
-        """The density of the `observed` components. A singular distribution has none: -inf."""
+    def whiten(self, x: jax.Array, observed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
         gap = jnp.asarray(x) - self.loc
-        size = len(self.loc)
+        identity = jnp.eye(len(gap), dtype=gap.dtype)
         if observed is not None:
             # Unobserved components become independent unit normals, sitting at their mean.
             both = observed[:, None] & observed[None, :]
-            identity = jnp.eye(size, dtype=gap.dtype)
             root = semidefinite_cholesky(jnp.where(both, self.flat_covariance(), identity))
             gap = jnp.where(observed, gap, 0)
         elif self._is_triangular:
             root = self.factor
         else:
             root = semidefinite_cholesky(self.flat_covariance())
-        singular = jnp.any(jnp.diag(root) == 0)
-        root = jnp.where(singular, jnp.eye(size, dtype=root.dtype), root)
-        total = -jnp.sum(jnp.log(jnp.diag(root)))
-        total -= LOG_ROOT_TWO_PI * (
-            size if observed is None else jnp.sum(observed, dtype=gap.dtype)
-        )
-        for j in range(size):  # forward substitution
-            standard = gap[j] / root[j, j]
-            gap -= standard * root[:, j]
-            total -= standard**2 / 2
-        return jnp.where(singular, -jnp.inf, total)
+        deviations, scores = jnp.diag(root), []
+        root = jnp.where(jnp.any(deviations == 0), identity, root)
+        for j in range(len(gap)):  # forward substitution
+            scores.append(gap[j] / root[j, j])
+            gap -= scores[-1] * root[:, j]
+        return jnp.stack(scores), deviations
+
+    def log_prob(self, x: Any, observed: jax.Array | None = None) -> jax.Array:
+        """The density of the `observed` components. A singular distribution has none: -inf."""
+        scores, deviations = self.whiten(x, observed)
+        count = len(scores) if observed is None else jnp.sum(observed, dtype=scores.dtype)
+        terms = log(jnp.where(deviations == 0, 1, deviations)) + scores**2 / 2
+        total = -sum(terms) - LOG_ROOT_TWO_PI * count  # unrolled, so that it fuses
+        return jnp.where(jnp.any(deviations == 0), -jnp.inf, total)
+
+
+def as_gaussian(distribution: Any) -> Gaussian | None:
+    """The distribution as one of ours, if it is normal. Other libraries' are known by name."""
+    if isinstance(distribution, Gaussian):
+        return distribution
+    kind = type(distribution)
+    if kind.__module__.split(".")[0] not in ("numpyro", "distrax", "tensorflow_probability"):
+        return None
+    if kind.__name__ == "Normal":
+        return Normal(distribution.loc, distribution.scale)
+    if kind.__name__ == "MultivariateNormal" and jnp.ndim(distribution.loc) == 1:
+        return MultivariateNormal(distribution.loc, factor=distribution.scale_tril)
+    return None

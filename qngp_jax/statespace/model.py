@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax.statespace.constraints import named_constraints
-from qngp_jax.statespace.gaussian import Gaussian
+from qngp_jax.statespace.distributions import count_values
+from qngp_jax.statespace.gaussian import Gaussian, as_gaussian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +26,8 @@ class StateSpaceModel:
       initial: `initial(p)`.
       transition: `transition(p, x, t, u)`. A simulator without `log_prob` will do.
       observation: `observation(p, x, t, u)`.
-      constraints: from parameter names to `positive`, `interval(...)` or `positive_definite`.
+      constraints: from parameter names to `positive`, `interval(...)`, `simplex` or
+        `positive_definite`.
       proposal: `proposal(p, x, t, u, y)` draws x[t+1] in the filter, knowing y = y[t+1].
     """
 
@@ -52,8 +55,10 @@ class Part(NamedTuple):
 
     shape: tuple[int, ...] | None  # None if it cannot be sampled
     dtype: Any
-    noise_shape: tuple[int, ...] | None  # None unless it is Gaussian
+    noise_shape: tuple[int, ...] | None  # None unless it is one of our own Gaussians
     density_shape: tuple[int, ...] | None  # None without `log_prob`
+    noise_size: int | None = None  # None unless it is Gaussian, from whatever library
+    num_values: int | None = None  # None unless they are known to be 0 … num_values-1
 
 
 class Layout(NamedTuple):
@@ -62,6 +67,15 @@ class Layout(NamedTuple):
     observation: Part
     proposal: Part | None
     state_dtype: Any
+    has_partial_gaps: bool = False  # in the data
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return self.initial.shape or ()
+
+    @property
+    def state_size(self) -> int:
+        return math.prod(self.state_shape)
 
     @property
     def is_discrete(self) -> bool:
@@ -122,7 +136,12 @@ def _inspect(name: str, function: Callable[..., Any], *args: Any) -> Part:
                 raise
             density_shape = None
         noise_shape = distribution.noise_shape if isinstance(distribution, Gaussian) else None
-        parts.append(Part(draw.shape, draw.dtype, noise_shape, density_shape))
+        gaussian = as_gaussian(distribution)
+        noise_size = None if gaussian is None else math.prod(gaussian.noise_shape)
+        num_values = count_values(distribution)
+        parts.append(
+            Part(draw.shape, draw.dtype, noise_shape, density_shape, noise_size, num_values)
+        )
 
     jax.eval_shape(probe, jax.eval_shape(jax.random.key, 0), *args)
     return parts[0]
@@ -154,13 +173,17 @@ def _layout(model: StateSpaceModel, structure: Any, leaves: tuple[Any, ...], _: 
     return Layout(initial, transition, observation, proposal, dtype)
 
 
+def abstract_arguments(params: Any, inputs: Any) -> tuple[Any, Any]:
+    """The shapes and dtypes of the parameters and of one row of the inputs."""
+    return (
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params),
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs),
+    )
+
+
 def layout_of(model: StateSpaceModel, params: Any, inputs: Any) -> Layout:
     """Checks the model's shapes without compiling anything. `inputs` has a leading time axis."""
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"`model` must be a qn.StateSpaceModel, not {type(model).__name__}.")
-    abstract = (
-        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params),
-        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs),
-    )
-    leaves, structure = jax.tree.flatten(abstract)
+    leaves, structure = jax.tree.flatten(abstract_arguments(params, inputs))
     return _layout(model, structure, tuple(leaves), jnp.result_type(float))

@@ -1,0 +1,1 @@
+"""Ways to a likelihood and to the states, behind one interface."""

@@ -1,0 +1,181 @@
+"""From the arguments of a call to an estimator, or to an error that says why there is none."""
+
+import dataclasses
+from typing import Any
+
+from qngp_jax import _checks
+from qngp_jax.filters import finite
+from qngp_jax.filters.base import Estimator
+from qngp_jax.filters.kalman import Kalman
+from qngp_jax.filters.lookahead.estimator import Lookahead
+from qngp_jax.filters.particle import resampling, scores
+from qngp_jax.filters.particle.bootstrap import Bootstrap
+from qngp_jax.filters.trajectory import Trajectory
+from qngp_jax.statespace.data import Prepared
+from qngp_jax.statespace.model import Layout, StateSpaceModel
+from qngp_jax.statespace.structure import Structure, structure_of
+
+METHODS = ("auto", "kalman", "finite", "lookahead", "bootstrap")
+FIRST_PARTICLES = {"lookahead": 64, "bootstrap": 1024}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """As the caller gave them. `num_particles` is None where `fit` is to choose."""
+
+    method: str = "bootstrap"
+    num_particles: int | None = None
+    resample_below: float = 0.5
+    resampling: str = "systematic"
+    score: str = "auto"
+    discount: float = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.one_of("method", self.method, METHODS)
+        _checks.one_of("resampling", self.resampling, resampling.SCHEMES)
+        _checks.one_of("score", self.score, scores.SCORES)
+        if self.num_particles is not None:
+            count = _checks.positive_integer("num_particles", self.num_particles)
+            _checks.in_range("num_particles", count, 1, 2**24)
+            object.__setattr__(self, "num_particles", count)
+        for name in ("resample_below", "discount"):
+            if _checks.is_traced(value := getattr(self, name)):
+                raise TypeError(f"`{name}` cannot be traced. Pass a Python number.")
+            _checks.in_range(name, value, 0, 1)
+            object.__setattr__(self, name, float(value))
+        allowed = ("auto", "pathwise") if self.method == "lookahead" else ("auto",)
+        is_own = self.score in allowed and self.discount == 1
+        if self.method not in ("auto", "bootstrap") and not is_own:
+            raise ValueError(
+                f'`score` and `discount` belong to the bootstrap filter, and `method="{self.method}"`'
+                " has its own score. Leave them out."
+            )
+
+
+def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
+    """What keeps the method from this model, if anything does."""
+    if method == "kalman":
+        parts = {
+            "initial": layout.initial.noise_size is not None,
+            "transition": structure.has_linear_transition,
+            "observation": structure.has_linear_observation,
+        }
+        for name in (name for name, is_linear in parts.items() if not is_linear):
+            return (
+                "needs qn.Normal or qn.MultivariateNormal throughout, with means linear in the "
+                f"state and noise that does not depend on it. `{name}` is not so"
+            )
+    if method == "finite":
+        count = finite.count_states(layout)
+        if count is None:
+            return (
+                "needs a `transition` with finitely many values, such as qn.Categorical or a "
+                "qn.Binomial whose total is a plain number, and an `initial` with `log_prob`"
+            )
+        if count > finite.MOST_STATES:
+            return f"takes at most {finite.MOST_STATES} states, and this model has {count}"
+    if method == "lookahead" and layout.transition.noise_size is None:
+        return "needs a `transition` that returns qn.Normal or qn.MultivariateNormal"
+    return None
+
+
+def _best_method(layout: Layout, structure: Structure) -> str:
+    return next(name for name in METHODS[1:] if obstacle(name, layout, structure) is None)
+
+
+def _check_score(estimator: Bootstrap) -> None:
+    score, count = estimator.score, estimator.num_particles
+    if score == "auto":
+        return
+    if score == "pathwise" and score not in estimator.available_scores:
+        raise ValueError('`score="pathwise"` needs continuous states. Use "backward".')
+    if score != "pathwise" and "backward" not in estimator.available_scores:
+        raise ValueError(
+            f'`score="{score}"` needs `transition` to have `log_prob`. Use "pathwise".'
+        )
+    if score == "marginal":
+        _checks.fits_in_memory(
+            f'`score="marginal"` with {count} particles',
+            48 * count**2 * estimator.layout.state_size,
+            'Use fewer, or `score="backward"`, whose cost is linear.',
+        )
+
+
+def _build(method: str, model: StateSpaceModel, data: Prepared, options: Options) -> Any:
+    basis = model, data.layout, structure_of(model, data)
+    if reason := obstacle(method, *basis[1:]):
+        name = "The Kalman filter" if method == "kalman" else f'`method="{method}"`'
+        remedy = f'use a call that takes `method="{_best_method(*basis[1:])}"`'
+        raise ValueError(f"{name} {reason}: {remedy}, such as qn.particle_filter.")
+    if method == "kalman":
+        return Kalman(*basis)
+    if method == "finite":
+        return finite.Finite(*basis, options.num_particles or 1000)
+    count = options.num_particles or FIRST_PARTICLES[method]
+    sampler = *basis, count, options.resample_below, options.resampling
+    if method == "lookahead":
+        return Lookahead(*sampler)
+    best = _best_method(*basis[1:])
+    better = None if best == method else best
+    estimator = Bootstrap(*sampler, options.score, options.discount, better)
+    _check_score(estimator)
+    return estimator
+
+
+def _insists_on_bootstrap(model: StateSpaceModel, options: Options) -> bool:
+    return options.score != "auto" or options.discount != 1 or model.proposal is not None
+
+
+def for_call(model: StateSpaceModel, data: Prepared, options: Options) -> Estimator:
+    """Outside `fit` nothing is measured, so "auto" is an exact method or the bootstrap filter."""
+    method, structure = options.method, structure_of(model, data)
+    if method == "auto":
+        method = _best_method(data.layout, structure)
+        if method == "lookahead" or _insists_on_bootstrap(model, options):
+            method = "bootstrap"
+    estimator = _build(method, model, data, options)
+    if options.method == "auto" and method == "bootstrap":
+        trajectory = Trajectory(model, data.layout, structure)
+        if trajectory.suits(data.params, data.series):
+            return dataclasses.replace(estimator, num_particles=1)
+    return estimator
+
+
+def for_fit(
+    model: StateSpaceModel, data: Prepared, options: Options, held: tuple[int, ...]
+) -> Estimator:
+    """The cheapest estimator that may serve. It names its successor if its runs show otherwise."""
+    layout, structure, is_auto = data.layout, structure_of(model, data), options.method == "auto"
+    chooses = {"score"} if options.score == "auto" else set()
+    chooses |= {"num_particles"} if options.num_particles is None else set()
+
+    def opened(method: str, **changes: Any) -> Any:
+        estimator = _build(method, model, data, options)
+        if method == "bootstrap" and options.score == "auto":
+            changes["score"] = estimator.available_scores[0]
+        return dataclasses.replace(estimator, held=held, open_choices=frozenset(chooses), **changes)
+
+    method = options.method
+    if is_auto:
+        method = _best_method(layout, structure)
+        if _insists_on_bootstrap(model, options):
+            method = "bootstrap"
+        elif options.num_particles is not None and method in ("kalman", "finite"):
+            method = "lookahead" if method == "kalman" else "bootstrap"
+    if is_auto and method == "lookahead":
+        estimator = opened(method, fallback=opened("bootstrap", better_method=None))
+        try:
+            estimator.check_memory(max(len(series.y) for series in data.series), True)
+        except ValueError:
+            estimator = estimator.fallback
+    elif is_auto and method == "bootstrap" and not _insists_on_bootstrap(model, options):
+        estimator = opened(method, better_method=None)
+    else:
+        estimator = opened(method)
+    takes_one = options.num_particles in (None, 1) and options.method in ("auto", "bootstrap")
+    if takes_one and not estimator.is_exact and model.proposal is None:
+        trajectory = Trajectory(model, layout, structure, estimator)
+        is_pathwise = options.score in ("auto", "pathwise") and options.discount == 1
+        if is_pathwise and trajectory.suits(data.params, data.series):
+            return trajectory
+    return estimator

@@ -1,0 +1,111 @@
+"""Covariances held as factors B, with B Bᵀ the covariance, and other small linear algebra.
+
+Reflections that pivot on the largest entry keep a column of 0.01 accurate beside one of 1e6, and
+have the right slope where the rank is low.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax import _linalg
+
+SMALL = 4  # up to this size, elementwise arithmetic fuses and beats a library's call
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """left @ right, for a matrix and a matrix or vector."""
+    if left.shape[1] > SMALL:
+        return left @ right
+    if right.ndim == 1:
+        terms = [left[:, j] * right[j] for j in range(len(right))]
+    else:
+        terms = [left[:, j, None] * right[None, j] for j in range(len(right))]
+    return sum(terms[1:], terms[0])
+
+
+def inner(left: jax.Array, right: jax.Array) -> jax.Array:
+    return product(left[None], right)[0]
+
+
+def jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[jax.Array, Any]:
+    """The slope of a function's first result, and its second result."""
+    try:
+        return jax.jacfwd(function, has_aux=True)(x)
+    except TypeError:  # a custom_vjp, as in a solver of differential equations
+        return jax.jacrev(function, has_aux=True)(x)
+
+
+def split_off(factor: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+    """The column that carries all of one row's variance, and the factor of what is left."""
+    entries = factor[row]
+    sizes = jax.lax.stop_gradient(jnp.abs(entries))
+    largest = jnp.max(sizes)
+    is_pivot, varies = jnp.arange(len(sizes)) == jnp.argmax(sizes), largest != 0
+    unit = entries / jnp.where(varies, largest, 1)
+    unit = jnp.where(varies, unit * jax.lax.rsqrt(jnp.where(varies, inner(unit, unit), 1)), 0)
+    column, lead = product(factor, unit), jnp.sum(jnp.where(is_pivot, unit, 0))
+    pivots = jnp.sum(jnp.where(is_pivot[None], factor, 0), axis=1)
+    pull = (column + jnp.sign(lead) * pivots) / (1 + jnp.abs(lead))
+    is_spent = varies & (is_pivot[None] | (jnp.arange(len(factor)) == row)[:, None])
+    return column, jnp.where(is_spent, 0, factor - pull[:, None] * unit[None])
+
+
+def compress(factor: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """`size` columns that carry all the variance of the first `size` rows, and what is left."""
+
+    def step(factor: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        row = 0 if size == 1 else jnp.argmax(jnp.max(jnp.abs(factor[:size]), axis=1))
+        column, factor = split_off(factor, row)
+        return factor, column
+
+    rest, columns = jax.lax.scan(step, factor, length=size)
+    return columns.T, rest
+
+
+def deviations(factor: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(factor**2, axis=-1))
+
+
+def _small_inverse_root(matrix: jax.Array) -> jax.Array:
+    size = len(matrix)
+    entries = [[matrix[i, j] for j in range(i + 1)] for i in range(size)]
+    rows: list[list[Any]] = [[float(i == j) for j in range(size)] for i in range(size)]
+    for j in range(size):
+        scale = jax.lax.rsqrt(entries[j][j])
+        rows[j] = [entry * scale for entry in rows[j]]
+        for i in range(j + 1, size):
+            share = entries[i][j] * scale
+            rows[i][: j + 1] = [rows[i][k] - share * rows[j][k] for k in range(j + 1)]
+            for k in range(j + 1, i + 1):
+                entries[i][k] -= share * entries[k][j] * scale
+    return jnp.array(rows)
+
+
+@jax.custom_jvp
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """The inverse of the Cholesky factor. NaN unless the matrix is positive definite."""
+    if len(matrix) <= SMALL:
+        return _small_inverse_root(matrix)
+    return _linalg.solve_lower(_linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@inverse_root.defjvp
+def _inverse_root_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    root = inverse_root(*primals)
+    change = product(product(root, tangents[0]), root.T)
+    ones = jnp.ones_like(root)
+    return root, -product((jnp.tril(ones) + jnp.tril(ones, -1)) / 2 * change, root)
+
+
+def negative_part(matrix: jax.Array) -> jax.Array:
+    """What to subtract from a symmetric matrix to leave no negative eigenvalue, in any units."""
+    if len(matrix) == 1:
+        return jnp.minimum(matrix, 0)
+    scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    scale = jnp.maximum(scale, 1e-3 * jnp.sqrt(jnp.max(jnp.abs(matrix), axis=0)))
+    units = jnp.outer(*[jnp.where(scale > 0, scale, 1)] * 2)
+    values, vectors = _linalg.eigh(matrix / units)
+    return units * product(vectors * jnp.minimum(values, 0)[None], vectors.T)

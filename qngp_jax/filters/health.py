@@ -1,0 +1,84 @@
+"""Says when a filter's answer cannot be trusted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Diagnostics(NamedTuple):
+    """One run's health in a few numbers. The defaults are those of a sound, exact filter.
+
+    Times are -1 where nothing happened. On the host, each has the axes (replicates, series).
+    """
+
+    impossible_at: Any = -1
+    first_nan_at: Any = -1
+    weakest_at: Any = -1
+    least_effective_size: Any = np.inf
+    value_error: Any = 0.0  # the run's own guess at the deviation of its log-likelihood
+    noise_share: Any = 1.0  # of the state's variance, that one transition adds
+    is_unsound: Any = False  # the method's own assumption has failed
+    may_have_modes: Any = False  # that the method would miss
+    support_moves: Any = False  # with the parameters, which Fisher's identity cannot see
+    jumps: Any = False  # with the state or the parameters, which a pathwise score cannot see
+
+    @property
+    def has_collapsed(self) -> np.ndarray:
+        return collapses(self.least_effective_size)
+
+
+def first(flags: jax.Array) -> jax.Array:
+    return jnp.where(flags.any(), jnp.argmax(flags), -1).astype(jnp.int32)
+
+
+def of_terms(terms: jax.Array) -> tuple[jax.Array, Diagnostics]:
+    """An exact filter's terms with -inf in place of NaN, and where they first failed."""
+    failed = ~jnp.isfinite(terms)
+    return jnp.where(failed, -jnp.inf, terms), Diagnostics(first(failed), first(jnp.isnan(terms)))
+
+
+def collapses(least_effective_size: Any, num_particles: int = 20) -> np.ndarray:
+    """Whether one particle takes nearly all the weight at some step."""
+    return least_effective_size < min(2, num_particles / 10)
+
+
+def _place(times: np.ndarray, series: int) -> str:
+    return f"index {times[series]}" + (f" of series {series}" if len(times) > 1 else "")
+
+
+def raise_if_impossible(diagnostics: Diagnostics) -> None:
+    for impossible, nan in zip(diagnostics.impossible_at, diagnostics.first_nan_at, strict=True):
+        for series in np.flatnonzero(impossible >= 0).tolist():
+            cause = (
+                "The model gives NaN there: check for a negative scale, a covariance that is not "
+                "positive semi-definite, or an overflow."
+                if 0 <= nan[series] <= impossible[series]
+                else "No state that the filter reached can produce it: check it against the "
+                "support of `observation`, which must have some noise, or mark it missing with NaN."
+            )
+            raise ValueError(
+                f"The observation at {_place(impossible, series)} is impossible. {cause}"
+            )
+
+
+def particle_concerns(diagnostics: Diagnostics, num_particles: int, remedy: str) -> list[str]:
+    """`remedy` is what would prevent a collapse that no outlier causes."""
+    nan, least, found = diagnostics.first_nan_at, diagnostics.least_effective_size, []
+    if (nan >= 0).any():
+        replicate, series = np.argwhere(nan >= 0)[0]
+        found.append(
+            f"The model gave NaN for some particles, first at {_place(nan[replicate], series)}, "
+            "and they were dropped. Check for an overflow, or a root or log of a negative number."
+        )
+    typical = np.median(least, axis=0)
+    if collapses(typical, num_particles).any():
+        series = int(typical.argmin())
+        place = _place(diagnostics.weakest_at[least[:, series].argmin()], series)
+        found.append(
+            f"The filter collapses at {place}: one particle takes nearly all the weight, so the "
+            "likelihood is unreliable. If that observation is an outlier, mark it missing or use "
+            f"qn.StudentT. Otherwise use {remedy}."
+        )
+    return found

@@ -1,0 +1,211 @@
+"""The look-ahead filter as an estimator, and when it gives way to the bootstrap filter."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qngp_jax import _checks
+from qngp_jax._arrays import all_finite, select
+from qngp_jax.filters import health
+from qngp_jax.filters.base import Detail, Estimator, Evaluation, Evidence, differentiated
+from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.lookahead import guide as guides
+from qngp_jax.filters.lookahead import mode as modes
+from qngp_jax.filters.lookahead import particles, states
+from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.particle import audit
+from qngp_jax.filters.particle.bootstrap import JUMPS, Bootstrap, more_particles
+from qngp_jax.filters.particle.sampler import Sampler
+from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
+from qngp_jax.filters.summaries import simulate_ahead
+from qngp_jax.filters.timeline import Moment, live_if, moments, take
+from qngp_jax.statespace.data import Series
+
+# The guide costs about as much as this many particles, and a particle twice the bootstrap's.
+GUIDE_COST = 64
+PARTICLE_COST = 2
+MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their count
+PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
+
+
+@dataclasses.dataclass(frozen=True)
+class Lookahead(Sampler):
+    fallback: Bootstrap | None = dataclasses.field(default=None, compare=False)
+
+    method: ClassVar[str] = "lookahead"
+    takes_warm_start: ClassVar[bool] = True
+
+    def check_memory(self, num_steps: int, keeps_history: bool) -> None:
+        size, width = self.layout.state_size, self.layout.transition.noise_size or 0
+        numbers = (size + width) ** 2 * (16 if keeps_history else 4)
+        numbers += keeps_history * self.num_particles * (3 * size + width)
+        _checks.fits_in_memory(
+            f'`method="lookahead"` with {num_steps:,} steps, {size} states and '
+            f"{self.num_particles} particles",
+            num_steps * numbers * jnp.result_type(float).itemsize,
+            'Use fewer particles, several shorter series, or `method="bootstrap"`.',
+        )
+
+    def _rows(self, series: Series) -> Moment:
+        return moments(series, particles.num_rows(len(series.y)))
+
+    def warm_start(self, params: Any, series: Series) -> Path:
+        return modes.filtered_path(Chain(self, params), self._rows(series))
+
+    def _mode(self, params: Any, series: Series, start: Path | None) -> modes.Mode:
+        start = self.warm_start(params, series) if start is None else start
+        return modes.search(Chain(self, params), start, self._rows(series))
+
+    def _guide(self, chain: Chain, mode: modes.Mode, rows: Moment, follows: bool) -> guides.Guide:
+        """With `follows`, its gradient also knows how the mode moves with the parameters."""
+        if follows:
+            moved = guides.roll_out(chain, modes.guide_at(chain, mode, rows), rows, 1)
+            moved = select(all_finite(moved), moved, mode.path)
+            path = jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), mode.path, moved)
+            mode = mode._replace(path=path)
+        return modes.guide_at(chain, mode, rows)
+
+    def _run(
+        self, params: Any, series: Series, key: jax.Array
+    ) -> tuple[particles.Run, Diagnostics]:
+        chain, rows, mode = (
+            Chain(self, params),
+            self._rows(series),
+            self._mode(params, series, None),
+        )
+        run = particles.run(self, chain, modes.guide_at(chain, mode, rows), rows, key)
+        return run, self._diagnostics(run, mode, len(series.y))
+
+    @staticmethod
+    def _diagnostics(run: particles.Run, mode: modes.Mode, num_steps: int) -> Diagnostics:
+        diagnostics = take(run.health, slice(num_steps)).diagnostics()
+        return diagnostics._replace(value_error=run.value_error, is_unsound=~mode.is_found)
+
+    def _may_have_modes(self, chain: Chain, path: Path, rows: Moment) -> Any:
+        """False only for a linear transition with observations that look log-concave."""
+        if not self.structure.has_linear_transition or not chain.has_gaussian_start:
+            return True
+        # Chords from each state to far on either side of where the path goes at other times.
+        other = jnp.roll(path.states, len(path.states) // 3 + 1, axis=0)
+        ends = jnp.stack([other, -other, -path.states, 4 * path.states - 3 * other])
+        shares = jnp.linspace(0, 1, 5)[:, None, None, None]
+        points = path.states[None, None] + shares * (ends - path.states[None])[None]
+        along = jax.vmap(jax.vmap(lambda x: jax.vmap(chain.log_observation)(x, rows)))(points)
+        bend = along[2:] + along[:-2] - 2 * along[1:-1]
+        return jnp.any(bend > 1e-3 + 1e-4 * (jnp.abs(along[2:]) + jnp.abs(along[:-2])))
+
+    def evaluate(
+        self, params: Any, series: Series, key: jax.Array, detail: Detail, start: Any = None
+    ) -> Evaluation:
+        num_steps, rows = len(series.y), self._rows(series)
+        self.check_memory(num_steps, detail != "value")
+        chain, mode = Chain(self, params), self._mode(params, series, start)
+
+        def surrogate(params: Any, shifted: Moment) -> tuple[jax.Array, particles.Run]:
+            guiding, own = live_if(mode.is_usable, (params, shifted.shift))
+            guide = self._guide(
+                Chain(self, guiding), mode, shifted._replace(shift=own), detail != "value"
+            )
+            run = particles.run(self, chain, jax.lax.stop_gradient(guide), rows, key)
+            if detail == "value":
+                return jnp.zeros(()), run
+            return particles.score_surrogate(Chain(self, params), guide, shifted, run, rows), run
+
+        run, score, score_terms = differentiated(surrogate, params, rows, detail)
+        terms, diagnostics = run.health.log_likelihood, self._diagnostics(run, mode, num_steps)
+        if detail != "value" and self.structure.may_jump:
+            sample = run.history.states.reshape(len(rows.t), -1, *self.layout.state_shape)
+            sample = jax.vmap(lambda x: audit.thinned(x, num_steps))(sample[:num_steps])
+            sample = sample.astype(self.layout.state_dtype)
+            jumps = audit.jumps(self, params, sample, take(rows, slice(num_steps)), key)
+            diagnostics = diagnostics._replace(jumps=jumps)
+        if detail == "terms":
+            has_modes = self._may_have_modes(chain, mode.path, rows)
+            diagnostics = diagnostics._replace(may_have_modes=has_modes)
+        # A likelihood of -inf has no slope to speak of.
+        slopes = jax.tree.map(
+            lambda leaf: jnp.where(all_finite(terms), leaf, 0), (score, score_terms)
+        )
+        return Evaluation(terms, diagnostics, *slopes, mode.path)
+
+    def filter(
+        self, params: Any, series: Series, key: jax.Array, level: Any
+    ) -> tuple[FilterResult, Diagnostics]:
+        num_steps = len(series.y)
+        self.check_memory(num_steps, False)
+        run, diagnostics = self._run(params, series, key)
+        band, sizes, residuals = states.filtered(
+            self, params, moments(series, num_steps), key, level
+        )
+        diagnostics = diagnostics._replace(
+            weakest_at=jnp.argmin(sizes).astype(jnp.int32),
+            least_effective_size=jnp.minimum(sizes.min(), diagnostics.least_effective_size),
+        )
+        value, num_nan = jnp.sum(run.health.log_likelihood), run.health.num_nan[:num_steps]
+        result = FilterResult(*band, value, sizes, residuals, diagnostics.impossible_at, num_nan)
+        return result, diagnostics
+
+    def smooth(
+        self, params: Any, series: Series, key: jax.Array, level: Any, num_paths: int
+    ) -> tuple[SmoothResult, Diagnostics]:
+        self.check_memory(len(series.y), True)
+        run, diagnostics = self._run(params, series, key)
+        path_key = jax.random.fold_in(key, 3)
+        return states.smoothed(self, run, len(series.y), path_key, level, num_paths), diagnostics
+
+    def forecast(
+        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
+    ) -> tuple[Forecast, Diagnostics]:
+        self.check_memory(len(series.y), False)
+        run, diagnostics = self._run(params, series, key)
+        last = run.particles.reshape(-1, *self.layout.state_shape), jnp.exp(run.log_weights)
+        return simulate_ahead(
+            self.model, params, series, jax.random.fold_in(key, 3), level, future, num_steps, *last
+        ), diagnostics
+
+    def rescored(self) -> Estimator | None:
+        return self.fallback
+
+    def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
+        return self.fallback if has_failed or diagnostics.jumps.any() else None
+
+    def _is_beaten(self, evidence: Evidence, rival: Bootstrap) -> bool:
+        own, diagnostics = evidence.scatter, evidence.diagnostics
+        limit = PLAINLY_GOOD * max(1, evidence.num_rows / 1000) ** 0.5
+        is_quiet = own.value_deviation < limit and own.variance < 0.1 * len(own.mean)
+        if is_quiet and not (diagnostics.is_unsound.any() or diagnostics.may_have_modes.any()):
+            return False
+        # Both are unbiased, so whichever is clearly lower misses much of the likelihood.
+        values = np.fmax(evidence.values_of(rival), -1e100)
+        doubt = 3 * np.hypot(own.value_error, values.std(ddof=1) / len(values) ** 0.5)
+        if values.mean() > own.value + 0.1 + doubt or values.max() > own.value + 7 + doubt:
+            return True
+        if is_quiet or values.max() < own.value - doubt / 3:
+            return False
+        cost = PARTICLE_COST * (self.num_particles + GUIDE_COST) / rival.num_particles
+        return not own.variance * cost < evidence.scatter_of(rival).variance
+
+    def refined(self, evidence: Evidence) -> Estimator | None:
+        if self.fallback is not None and self._is_beaten(evidence, self.fallback):
+            return self.fallback
+        return more_particles(self, evidence, MOST_NUMBERS / self.layout.state_size)
+
+    def score_fault(self, diagnostics: Diagnostics) -> str | None:
+        remedy = 'Use `method="bootstrap"`, or smooth the jump'
+        return f"{JUMPS}. {remedy}" if diagnostics.jumps.any() else None
+
+    def refuses_score(self, diagnostics: Diagnostics) -> Any:
+        return self.fallback is None and diagnostics.jumps
+
+    def warnings(self, diagnostics: Diagnostics) -> list[str]:
+        remedy = 'more particles, `method="bootstrap"`, or better parameters'
+        return health.particle_concerns(diagnostics, self.num_particles, remedy)
+
+    def noise_remedy(self) -> str:
+        return f"Raise `num_particles` above {self.num_particles}."
+
+    def settings(self) -> dict[str, Any]:
+        return {"method": self.method, "num_particles": self.num_particles, "score": "pathwise"}

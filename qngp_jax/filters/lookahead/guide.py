@@ -1,0 +1,132 @@
+"""A Gaussian guess ψ at the likelihood of all the observations to come, as a function of the state.
+
+The model is expanded around a path, and a backward recursion integrates out the noise. It works on
+the noise z in x' = m + L z, and factorises only I + LᵀAL, so L may be singular or zero.
+
+References:
+  Vihola, Helske and Franks (2020), for the ψ-auxiliary particle filter.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax.filters import factors
+from qngp_jax.filters.factors import inner, product
+from qngp_jax.filters.kalman import Belief
+from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.timeline import Moment, take
+
+
+class Lookout(NamedTuple):
+    """log ψ(x) = slope·δ - δ·curvature·δ / 2, with δ = x - centre."""
+
+    centre: jax.Array
+    curvature: jax.Array
+    slope: jax.Array
+
+    def log_value(self, x: jax.Array) -> jax.Array:
+        gap = x - self.centre
+        return inner(gap, self.slope - product(self.curvature, gap) / 2)
+
+
+class Tilt(NamedTuple):
+    """Given ψ, the noise's departure from the path's is normal, with covariance rootᵀ root.
+
+    Its mean is `offset - gain @ e`, where the path's own noise would miss ψ's centre by e.
+    """
+
+    root: jax.Array
+    gain: jax.Array
+    offset: jax.Array
+
+
+class Leg(NamedTuple):
+    """All that steers one draw."""
+
+    target: Lookout
+    noise: jax.Array  # the path's
+    tilt: Tilt  # for the path's own L
+
+
+class Guide(NamedTuple):
+    first: Leg
+    legs: Leg  # from each state to the next
+
+
+class Expansion(NamedTuple):
+    """The model around each state of a path."""
+
+    curvature: jax.Array
+    slope: jax.Array
+    dynamics: jax.Array
+    reached: Belief
+
+
+def tilted(curvature: jax.Array, slope: jax.Array, factor: jax.Array, noise: jax.Array) -> Tilt:
+    pulled = product(factor.T, curvature)
+    precision, identity = product(pulled, factor), jnp.eye(len(noise), dtype=noise.dtype)
+    if len(noise) > 1:  # beside a sharp sensor or a vague state, rounding can lose the identity
+        identity += identity * (len(noise) * jnp.finfo(noise.dtype).eps * jnp.abs(precision))
+    root = factors.inverse_root(identity + precision)
+    gain = product(root.T, product(root, pulled))
+    return Tilt(root, gain, product(root.T, product(root, product(factor.T, slope) - noise)))
+
+
+def expand(chain: Chain, path: Path, rows: Moment) -> Expansion:
+    def one(x: jax.Array, noise: jax.Array, now: Moment) -> Expansion:
+        return Expansion(*chain.quadratic(x, now), *chain.linearised(x, noise, now))
+
+    return jax.vmap(one)(path.states, path.noise, rows)
+
+
+def negative_curvature(expansion: Expansion, is_wanted: jax.Array) -> jax.Array:
+    """What keeps the observations from being log-concave, or zero if that is not wanted."""
+    curvature = jax.lax.stop_gradient(expansion.curvature)
+    return jax.lax.cond(is_wanted, jax.vmap(factors.negative_part), jnp.zeros_like, curvature)
+
+
+def build(chain: Chain, path: Path, expansion: Expansion) -> Guide:
+    def step(later: tuple[jax.Array, jax.Array], row: Any) -> Any:
+        (curvature, slope), (own, noise, defect) = later, row
+        factor, dynamics = own.reached.factor, own.dynamics
+        tilt = tilted(curvature, slope, factor, noise)
+        # As sums of squares, which a sharp sensor cannot round away.
+        kept = jnp.eye(len(slope), dtype=slope.dtype) - product(factor, tilt.gain)
+        before = product(kept.T, product(curvature, kept)) + product(tilt.gain.T, tilt.gain)
+        pull = product(kept.T, slope) + product(tilt.gain.T, noise) - product(before, defect)
+        before = own.curvature + product(dynamics.T, product(before, dynamics))
+        return ((before + before.T) / 2, own.slope + product(dynamics.T, pull)), (*later, tilt)
+
+    targets = jnp.concatenate([path.states[1:], path.states[-1:]])
+    last = jax.tree.map(jnp.zeros_like, take((expansion.curvature, expansion.slope), 0))
+    rows = (expansion, path.noise, expansion.reached.mean - targets)
+    first, (curvatures, slopes, tilts) = jax.lax.scan(step, last, rows, reverse=True)
+    first_tilt = tilted(*first, chain.start().factor, path.first_noise)
+    return Guide(
+        Leg(Lookout(path.states[0], *first), path.first_noise, first_tilt),
+        Leg(Lookout(targets, curvatures, slopes), path.noise, tilts),
+    )
+
+
+def steer(law: Belief, leg: Leg, tilt: Tilt, push: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The next state and its noise, for a departure `push` beyond what corrects the miss."""
+    reached = law.mean + product(law.factor, leg.noise)
+    departure = push - product(tilt.gain, reached - leg.target.centre)
+    return reached + product(law.factor, departure), leg.noise + departure
+
+
+def roll_out(chain: Chain, guide: Guide, rows: Moment, share: Any) -> Path:
+    """The path that takes `share` of the guide's Newton step, and is held to it by feedback."""
+
+    def follow(law: Belief, leg: Leg) -> tuple[jax.Array, jax.Array]:
+        return steer(law, leg, leg.tilt, share * leg.tilt.offset)
+
+    def step(x: jax.Array, row: tuple[Leg, Moment]) -> Any:
+        following, noise = follow(chain.move(x, row[1]), row[0])
+        return following, (x, noise)
+
+    first, first_noise = follow(chain.start(), guide.first)
+    states, noise = jax.lax.scan(step, first, (guide.legs, rows))[1]
+    return Path(states, first_noise, noise)

@@ -1,0 +1,217 @@
+"""Particles drawn from transitions that a guide tilts, with weights that undo the tilt.
+
+The likelihood is unbiased for any guide. Time is cut into blocks, between which the particles may
+be resampled, on weights that include ψ.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax._arrays import finite_rows, where_rows
+from qngp_jax.filters.factors import inner, product
+from qngp_jax.filters.kalman import Belief
+from qngp_jax.filters.lookahead.chain import Chain
+from qngp_jax.filters.lookahead.guide import Guide, Leg, Lookout, steer, tilted
+from qngp_jax.filters.particle import resampling
+from qngp_jax.filters.particle.forward import Health
+from qngp_jax.filters.particle.normals import antithetic, standard_normals
+from qngp_jax.filters.particle.sampler import Sampler
+from qngp_jax.filters.timeline import Moment
+
+BLOCK = 8
+BULK_ELEMENTS = 2**21  # of noise, drawn at once if there are no more
+
+
+class History(NamedTuple):
+    """With the leading axis (blocks,). Within a block, particles keep their places."""
+
+    states: jax.Array  # (blocks, BLOCK, particles, size)
+    noise: jax.Array  # which moved each on
+    ancestors: jax.Array  # at the block's start
+    log_weights: jax.Array  # at the block's start, with ψ, before resampling
+    resampled: jax.Array
+
+
+class Run(NamedTuple):
+    particles: jax.Array  # for the last state
+    log_weights: jax.Array
+    health: Health
+    value_error: jax.Array
+    first_noise: jax.Array  # or keys, for a first state that is not Gaussian
+    history: History
+
+
+def num_rows(num_steps: int) -> int:
+    return num_steps + -num_steps % BLOCK
+
+
+def _draw(law: Belief, leg: Leg, noise: jax.Array, own_tilt: bool) -> tuple[jax.Array, jax.Array]:
+    """A state, and the log of its density under `law` over that under the tilted law."""
+    target, noise = leg.target, noise.astype(float)
+    tilt = tilted(target.curvature, target.slope, law.factor, leg.noise) if own_tilt else leg.tilt
+    x, z = steer(law, leg, tilt, tilt.offset + product(tilt.root.T, noise))
+    log_width = jnp.sum(jnp.log(jnp.diagonal(tilt.root)))
+    return x, inner(noise - z, noise + z) / 2 + log_width
+
+
+def first_draws(chain: Chain, leg: Leg, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if not chain.has_gaussian_start:
+        return chain.first_draws(noise), jnp.zeros(len(noise))
+    return jax.vmap(lambda noise: _draw(chain.start(), leg, noise, False))(noise)
+
+
+def moved(
+    chain: Chain, leg: Leg, now: Moment, particles: jax.Array, noise: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The next states, and the log of the factor by which this whole step weighs each particle."""
+    own_tilt = not chain.estimator.structure.has_additive_noise
+
+    def one(x: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+        following, log_ratio = _draw(chain.move(x, now), leg, noise, own_tilt)
+        return following, log_ratio + chain.log_observation(x, now)
+
+    return jax.vmap(one)(particles, noise)
+
+
+def _normalised(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Also the log of their sum, and the effective count. After a collapse they are equal."""
+    log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+    peak = jnp.max(log_weights)
+    log_weights = jnp.where(peak > -jnp.inf, log_weights - peak, 0)
+    weights = jnp.exp(log_weights)
+    total = jnp.sum(weights)
+    return log_weights - jnp.log(total), peak + jnp.log(total), total**2 / jnp.sum(weights**2)
+
+
+def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Array) -> Run:
+    count, num_blocks = sampler.num_particles, len(rows.t) // BLOCK
+    half, size = (count + 1) // 2, guide.legs.noise.shape[1]
+    first_key, noise_key, uniform_key = jax.random.split(key, 3)
+    is_bulk = len(rows.t) * half * size <= BULK_ELEMENTS
+
+    def noise_for(key: jax.Array, num_steps: int) -> jax.Array:
+        noise = standard_normals(key, (num_steps, half, size))
+        return jax.vmap(lambda noise: antithetic(noise, count))(noise)
+
+    def block(carry: tuple[jax.Array, jax.Array], row: Any) -> Any:
+        (x, log_weights), (lookout, legs, moments, noise, uniforms) = carry, row
+        noise = noise if is_bulk else noise_for(noise, BLOCK)
+        ahead = jax.vmap(lookout.log_value)(x)
+        with_future, term, effective_size = _normalised(log_weights + ahead)
+        resampled = moments.moves[0] & (effective_size < sampler.resample_below * count)
+
+        def redraw() -> Any:
+            ancestors = resampling.resample(sampler.resampling, jnp.exp(with_future), uniforms)
+            return ancestors.astype(jnp.int32), x[ancestors], -math.log(count) - ahead[ancestors]
+
+        ancestors, x, log_weights = jax.lax.cond(
+            resampled, redraw, lambda: (jnp.arange(count, dtype=jnp.int32), x, with_future - ahead)
+        )
+
+        def step(x: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+            return moved(chain, row[0], row[1], x, row[2])[0], x
+
+        following, states = jax.lax.scan(step, x, (legs, moments, noise))
+        # Outside the loop over time, the weights of a whole block vectorise.
+        gains = jax.vmap(lambda *row: moved(chain, *row)[1])(legs, moments, states, noise)
+        is_nan = ~(gains < jnp.inf) | ~jax.vmap(finite_rows)(states)
+        steps = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+        deaths = jnp.min(jnp.where(is_nan | (gains == -jnp.inf), steps, BLOCK), axis=0)
+        deaths = jnp.where(log_weights > -jnp.inf, deaths, -1)
+        log_weights = jnp.where(deaths == BLOCK, log_weights + gains.sum(axis=0), -jnp.inf)
+        num_nan = jnp.sum(is_nan & (steps == deaths[None]), axis=1, dtype=jnp.int32)
+        history = History(states, noise, ancestors, with_future, resampled)
+        return (following, log_weights), (term, effective_size, num_nan, deaths.max(), history)
+
+    def by_block(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.reshape(num_blocks, BLOCK, *leaf.shape[1:]), tree)
+
+    if chain.has_gaussian_start:
+        first_noise = antithetic(standard_normals(first_key, (half, len(guide.first.noise))), count)
+    else:
+        first_noise = jax.random.split(first_key, count)
+    x, log_ratios = first_draws(chain, guide.first, first_noise)
+    lookouts: Lookout = jax.tree.map(
+        lambda first, later: jnp.concatenate([first[None], later[BLOCK - 1 : -1 : BLOCK]]),
+        guide.first.target,
+        guide.legs.target,
+    )
+    if is_bulk:
+        noise = by_block(noise_for(noise_key, len(rows.t)))
+    else:
+        noise = jax.random.split(noise_key, num_blocks)
+    shape = (num_blocks, *resampling.uniform_shape(sampler.resampling, count))
+    blocks = (
+        lookouts,
+        *by_block((guide.legs, rows)),
+        noise,
+        jax.random.bits(uniform_key, shape, "uint32"),
+    )
+    (x, log_weights), (terms, sizes, num_nan, last_deaths, history) = jax.lax.scan(
+        block, (x, log_ratios - math.log(count)), blocks
+    )
+    log_weights, term, size = _normalised(log_weights)
+    # Each block is judged by the weights at its end.
+    terms = jnp.append(terms[1:], term).at[0].add(terms[0])
+    sizes, ends = jnp.append(sizes[1:], size), jnp.append(history.resampled[1:], True)
+    places = jnp.arange(BLOCK)[None] == jnp.clip(last_deaths, 0, BLOCK - 1)[:, None]
+    places = jnp.where((last_deaths < BLOCK)[:, None], places, jnp.arange(BLOCK)[None] == 0)
+    health = Health(
+        jnp.where(places, terms[:, None], 0).ravel(), jnp.repeat(sizes, BLOCK), num_nan.ravel()
+    )
+    error = jnp.sqrt(jnp.sum(jnp.where(ends, jnp.maximum(1 / sizes - 1 / count, 0), 0)))
+    return Run(x, log_weights, health, error, first_noise, history)
+
+
+def ancestry(run: Run, last: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The places, at the start and in each block, of the forebears of the particles `last`."""
+    return jax.lax.scan(
+        lambda places, ancestors: (ancestors[places], places),
+        last.astype(jnp.int32),
+        run.history.ancestors,
+        reverse=True,
+    )
+
+
+def along(rows: jax.Array, places: jax.Array) -> jax.Array:
+    """(blocks, BLOCK, particles, ...) to (time, lines, ...)."""
+    picked = jax.vmap(lambda block, places: block[:, places])(rows, places)
+    return picked.reshape(-1, *picked.shape[2:])
+
+
+def score_surrogate(
+    chain: Chain, guide: Guide, rows: Moment, run: Run, sound_rows: Moment
+) -> jax.Array:
+    """A scalar whose gradient is the score: that of the weighted lines, with their noise held.
+
+    `sound_rows` are the rows without their shifts. Only the adjoint of the states needs a loop.
+    """
+    weights = jnp.exp(run.log_weights)
+    # Zero times an overflow would spoil the gradient, so weightless lines copy the best one.
+    places = where_rows(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
+    first_places, places = ancestry(run, places)
+    states, noise = along(run.history.states, places), along(run.history.noise, places)
+
+    def share(chain: Chain, leg: Leg, now: Moment, x: Any, noise: Any, pull: Any) -> jax.Array:
+        following, gains = moved(chain, leg, now, x, noise)
+        return jnp.sum(weights * gains) + jnp.sum(pull * following)
+
+    frozen = Chain(chain.estimator, jax.lax.stop_gradient(chain.params))
+
+    def step(pull: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        return jax.grad(share, 3)(frozen, *row, pull), pull
+
+    held = (jax.lax.stop_gradient(guide.legs), sound_rows, states, noise)
+    first_pull, pulls = jax.lax.scan(step, jnp.zeros_like(states[0]), held, reverse=True)
+    parts = (guide.legs, rows, states, noise, pulls)
+    if states.size <= BULK_ELEMENTS:
+        shares = jax.vmap(lambda row: share(chain, *row))(parts)
+    else:
+        shares = jax.lax.map(
+            jax.checkpoint(lambda row: share(chain, *row)), parts, batch_size=BLOCK
+        )
+    x, log_ratios = first_draws(chain, guide.first, run.first_noise[first_places])
+    return jnp.sum(shares) + jnp.sum(weights * log_ratios) + jnp.sum(first_pull * x)

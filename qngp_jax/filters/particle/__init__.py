@@ -1,0 +1,1 @@
+"""The bootstrap particle filter, and what all particle methods share."""

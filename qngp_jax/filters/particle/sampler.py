@@ -1,0 +1,85 @@
+"""The model's distributions applied to a whole cloud of particles."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax.filters.base import Estimator
+from qngp_jax.filters.particle.normals import antithetic, standard_normals
+from qngp_jax.filters.timeline import Moment
+from qngp_jax.statespace.distributions import log_density
+from qngp_jax.statespace.gaussian import Gaussian
+from qngp_jax.statespace.model import Part
+
+
+def draw(distribution: Any, noise: jax.Array) -> jax.Array:
+    """`noise` is standard normal for a Gaussian, and a key for anything else."""
+    if isinstance(distribution, Gaussian):
+        return distribution.from_noise(noise)
+    return distribution.sample(noise)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(Estimator):
+    """An estimator that has particles."""
+
+    num_particles: int
+    resample_below: float = 0.5
+    resampling: str = "systematic"
+
+    def noise(self, part: Part | None, key: jax.Array, num_steps: int) -> jax.Array | None:
+        """Randomness for several steps at once, in the compact form that `expand` reads."""
+        if part is None:
+            return None
+        if part.noise_shape is None:
+            return jax.random.split(key, num_steps)
+        half = (self.num_particles + 1) // 2
+        return standard_normals(key, (num_steps, half, *part.noise_shape))
+
+    def expand(self, part: Part, noise: jax.Array) -> jax.Array:
+        """One step's noise, with a row for each particle."""
+        if part.noise_shape is None:
+            return jax.random.split(noise, self.num_particles)
+        return antithetic(noise, self.num_particles)
+
+    def start(self, params: Any, key: jax.Array) -> jax.Array:
+        part = self.layout.initial
+        noise = self.expand(part, self.noise(part, key, 1)[0])  # type: ignore[index]
+        x = jax.vmap(lambda z: draw(self.model.initial(params), z))(noise)
+        return x.astype(self.layout.state_dtype)
+
+    def expand_move(self, noise: tuple[Any, Any]) -> tuple[Any, Any]:
+        proposal = self.layout.proposal
+        guided = None if proposal is None else self.expand(proposal, noise[1])
+        return self.expand(self.layout.transition, noise[0]), guided
+
+    def move(
+        self, params: Any, parents: jax.Array, noise: tuple[Any, Any], now: Moment
+    ) -> tuple[jax.Array, jax.Array | None]:
+        """The next states, and with a proposal their log importance ratios."""
+
+        def one(x: jax.Array, plain: jax.Array, guided: Any) -> tuple[jax.Array, Any]:
+            transition = self.model.transition(params, x, now.t, now.u)
+            unguided = draw(transition, plain).astype(x.dtype)
+            if self.model.proposal is None:
+                return unguided, None
+            proposal = self.model.proposal(params, x, now.t, now.u, now.y_next)
+            new = draw(proposal, guided).astype(x.dtype)
+            log_ratio = log_density(transition, new) - jnp.sum(proposal.log_prob(new))
+            use = now.next_is_complete & now.moves
+            return jnp.where(use, new, unguided), jnp.where(use, log_ratio, 0)
+
+        return jax.vmap(one)(parents, *noise)
+
+    def log_transition(
+        self, params: Any, parents: jax.Array, children: jax.Array, now: Moment
+    ) -> jax.Array:
+        return jax.vmap(
+            lambda x, new: log_density(self.model.transition(params, x, now.t, now.u), new)
+        )(parents, children)
+
+    def log_observations(self, params: Any, particles: jax.Array, now: Moment) -> jax.Array:
+        densities = jax.vmap(self.log_observation, (None, 0, None))(params, particles, now)
+        return densities if now.power is None else now.power * densities

@@ -1,0 +1,210 @@
+"""Estimates of the score, the gradient of the log-likelihood, from one backward sweep."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax._arrays import finite_rows, ratio, where_rows
+from qngp_jax.filters.particle import backward
+from qngp_jax.filters.particle.audit import Supports
+from qngp_jax.filters.particle.forward import Pass, Record
+from qngp_jax.filters.particle.sampler import Sampler
+from qngp_jax.filters.timeline import Moment, live_if
+from qngp_jax.statespace.distributions import log_density
+
+SCORES = ("auto", "pathwise", "paths", "backward", "marginal")
+BACKWARD_CANDIDATES = 2
+# Below this share of the particles' variance, noise is too faint for Fisher's identity.
+FAINT_NOISE = 1e-3
+
+
+class Score(NamedTuple):
+    total: Any
+    by_time: Any  # with a leading time axis, and without the initial distribution's term
+
+
+class _Weighted(NamedTuple):
+    """Smoothing weights, with the index of a live particle: one on a line that survives."""
+
+    weights: jax.Array
+    stand_in: jax.Array
+
+    def sound(self, rows: jax.Array) -> jax.Array:
+        """Replaces weightless rows, since zero times an overflow would spoil a gradient."""
+        return where_rows(self.weights > 0, rows, rows[self.stand_in])
+
+
+def _fisher_term(
+    sampler: Sampler,
+    params: Any,
+    parents: jax.Array,
+    children: jax.Array,
+    weights: jax.Array,
+    now: Moment,
+) -> jax.Array:
+    """Fisher's identity: the smoothed log density of the transition."""
+    params, parents = live_if(now.moves, (params, parents))
+    return jnp.sum(weights * sampler.log_transition(params, parents, children, now))
+
+
+def _with_observation(
+    sampler: Sampler, params: Any, x: jax.Array, weights: jax.Array, onward: jax.Array, now: Moment
+) -> jax.Array:
+    """A function whose gradient is one time step's share of the score."""
+    seen = jnp.sum(weights * sampler.log_observations(params, x, now))
+    return seen + jnp.where(now.moves, onward, 0)
+
+
+def swept_score(
+    sampler: Sampler,
+    params: Any,
+    run: Pass,
+    score: str,
+    discount: float,
+    supports: Supports,
+    by_time: bool,
+) -> Score:
+    """`run` comes from `backward.filter_for_sweep`."""
+    pathwise = score == "pathwise"
+    num_candidates = {"backward": BACKWARD_CANDIDATES, "marginal": sampler.num_particles}
+
+    def step(
+        carry: Any, record: Record, children: jax.Array, shifts: jax.Array, now: Moment
+    ) -> Any:
+        later, pull, total, _ = carry
+        shares = backward.rival_shares(
+            sampler, params, record, children, shifts, now, supports.has_atoms
+        )
+        given = later.weights[None] * shares
+        kept = later.weights - given.sum(axis=0)
+        weights = backward.gather_weights(kept, given, record.ancestors, shifts)
+        if discount < 1:
+            weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
+        current = _Weighted(weights, record.ancestors[later.stand_in])
+
+        def by_draws(params: Any, x: jax.Array) -> jax.Array:
+            """`pull` is the gradient, by the next state, of everything that comes later."""
+            noise = jax.tree.map(later.sound, sampler.expand_move(record.noise))
+            moving = live_if(now.moves, (params, x[later.sound(record.ancestors)]))
+            moved, log_ratio = sampler.move(moving[0], moving[1], noise, now)
+            onward = jnp.sum(pull * moved)
+            if log_ratio is not None:
+                onward += jnp.sum(later.weights * log_ratio)
+            return _with_observation(sampler, params, x, weights, onward, now)
+
+        def by_density(params: Any, x: jax.Array) -> jax.Array:
+            parents = record.particles[record.ancestors]
+            own, arrived = later.sound(parents), later.sound(children)
+            onward = _fisher_term(sampler, params, own, arrived, kept, now)
+
+            def rival_term(rivals: jax.Array, share: jax.Array) -> jax.Array:
+                rivals = where_rows(share > 0, rivals, own)
+                return _fisher_term(sampler, params, rivals, arrived, share, now)
+
+            if len(shifts):
+                onward += jax.vmap(rival_term)(backward.rivals(parents, shifts), given).sum()
+            return _with_observation(sampler, params, x, weights, onward, now)
+
+        if pathwise:
+            term, pull = jax.grad(by_draws, (0, 1))(params, current.sound(record.particles))
+        else:
+            term = jax.grad(by_density)(params, current.sound(record.particles))
+        total = jax.tree.map(jnp.add, total, term)
+        return (
+            current,
+            pull,
+            total,
+            (later, record.ancestors, children),
+        ), term if by_time else None
+
+    last = _Weighted(
+        jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32)
+    )
+    family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
+    start = (last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params), family)
+    (first, pull, total, family), terms = backward.sweep(
+        sampler, params, run, step, start, num_candidates.get(score, 1)
+    )
+    if not pathwise and not sampler.layout.is_discrete:
+        pull = _first_pull(sampler, params, run, first, *family)
+    initial = _initial_score(sampler, params, run, first, pull, supports, pathwise)
+    return Score(jax.tree.map(jnp.add, total, initial), terms)
+
+
+def _first_pull(
+    sampler: Sampler,
+    params: Any,
+    run: Pass,
+    first: _Weighted,
+    second: _Weighted,
+    ancestors: jax.Array,
+    children: jax.Array,
+) -> jax.Array:
+    """The gradient, by the first states, of the densities that they enter."""
+    now = jax.tree.map(lambda leaf: leaf[0, 0], run.chunks.moments)
+
+    def term(x: jax.Array) -> jax.Array:
+        pairs = x[second.sound(ancestors)], second.sound(children)
+        onward = _fisher_term(sampler, params, *pairs, second.weights, now)
+        return _with_observation(sampler, params, x, first.weights, onward, now)
+
+    return jax.grad(term)(first.sound(run.starts.particles[0]))
+
+
+def _initial_score(
+    sampler: Sampler,
+    params: Any,
+    run: Pass,
+    first: _Weighted,
+    pull: jax.Array,
+    supports: Supports,
+    pathwise: bool,
+) -> Any:
+    """Through the first state's draw where that is right and quieter, or else its density."""
+
+    def by_density(params: Any) -> jax.Array:
+        states = first.sound(run.starts.particles[0])
+        terms = jax.vmap(lambda x: log_density(sampler.model.initial(params), x))(states)
+        return jnp.sum(first.weights * terms)
+
+    def by_draws(params: Any) -> jax.Array:
+        return jnp.sum(pull * sampler.start(params, run.initial_key)).astype(float)
+
+    layout = sampler.layout
+    if layout.is_discrete:
+        return jax.grad(by_density)(params)
+    is_gaussian = layout.initial.noise_size is not None
+    if layout.initial.density_shape is None or (is_gaussian and pathwise):
+        return jax.grad(by_draws)(params)
+    draws = supports.start_moves
+    if is_gaussian and layout.transition.noise_size is not None and not sampler.structure.may_jump:
+        draws |= ~supports.has_atoms
+    return jax.tree.map(
+        lambda a, b: jnp.where(draws, a, b),
+        jax.grad(by_draws)(params),
+        jax.grad(by_density)(params),
+    )
+
+
+def noise_share(sampler: Sampler, params: Any, run: Pass) -> jax.Array:
+    """The share of the particles' variance that one transition adds, where it adds least."""
+    count = sampler.num_particles
+    now = jax.tree.map(lambda leaf: leaf[0, 0], run.chunks.moments)._replace(moves=jnp.array(False))
+    parents = run.last.particles[jnp.arange(max(count, 64)) % count]
+    parents = where_rows(finite_rows(parents), parents, run.starts.particles[0, 0])
+
+    def successors(key: jax.Array) -> jax.Array:
+        def one(x: jax.Array, key: jax.Array) -> jax.Array:
+            return sampler.model.transition(params, x, now.t, now.u).sample(key).ravel()
+
+        return jax.vmap(one)(parents, jax.random.split(key, len(parents)))
+
+    first, second = jax.vmap(successors)(jax.random.split(run.spare_key))
+    gaps = ratio(first - second, jnp.std(first, axis=0, keepdims=True))
+    least = jnp.linalg.eigvalsh(gaps.T @ gaps / (2 * len(gaps)))[0]
+    # Weights that never differ mean that the observations cannot see the noise at all.
+    unseen = jnp.min(run.health.effective_size) >= (1 - FAINT_NOISE) * count
+    are_counts = jnp.all(first == jnp.round(first)) & jnp.any(parents != parents[:1])
+    least = jnp.where(unseen, jnp.minimum(least, FAINT_NOISE / 10), least)
+    return jnp.where(are_counts, 1, jnp.nan_to_num(least))

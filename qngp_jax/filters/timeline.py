@@ -1,0 +1,86 @@
+"""A series as one row for each time step, and the model's densities at a row."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax.statespace.data import Series
+from qngp_jax.statespace.gaussian import MultivariateNormal, as_gaussian
+from qngp_jax.statespace.model import Layout, StateSpaceModel
+
+T = TypeVar("T")
+
+
+class Moment(NamedTuple):
+    """What one time step knows of the data."""
+
+    t: jax.Array
+    u: Any
+    y: jax.Array  # gaps are filled, so that no NaN reaches a gradient
+    observed: jax.Array
+    y_next: jax.Array
+    next_is_complete: jax.Array
+    moves: jax.Array  # whether the series goes on to t + 1
+    power: Any
+    shift: Any = None  # zeros added to this step's parameters, whose gradient is its score
+
+    def own(self, params: T) -> T:
+        return params if self.shift is None else jax.tree.map(jnp.add, params, self.shift)
+
+
+def moments(series: Series, num_rows: int) -> Moment:
+    """The series as `num_rows` steps; those beyond its length see nothing and stand still."""
+    steps = jnp.arange(num_rows, dtype=jnp.int32)
+    t = jnp.minimum(steps, series.length - 1)
+    y = jnp.asarray(series.y)[t]
+    column = steps.reshape(-1, *[1] * (y.ndim - 1))
+    present = ~jnp.isnan(y)
+    # The first observed value is the safest guess at something inside the support.
+    filler = jnp.take_along_axis(y, jnp.argmax(present, axis=0, keepdims=True), axis=0)
+    y = jnp.where(present, y, jnp.where(jnp.isnan(filler), 1, filler))
+    complete = present.reshape(num_rows, -1).all(axis=1)
+    return Moment(
+        t,
+        jax.tree.map(lambda leaf: jnp.asarray(leaf)[t], series.inputs),
+        y,
+        present & (column < series.length),
+        jnp.roll(y, -1, axis=0),
+        jnp.roll(complete, -1),
+        steps < series.length - 1,
+        None if series.power is None else jnp.full(num_rows, series.power),
+    )
+
+
+def extended(series: Series, future: Any, num_steps: int) -> Series:
+    """The series followed by steps with the `future` inputs and no observations."""
+    gaps = jnp.full((num_steps, *series.y.shape[1:]), jnp.nan, series.y.dtype)
+    y, inputs = jax.tree.map(
+        lambda past, new: jnp.concatenate([past, new]), (series.y, series.inputs), (gaps, future)
+    )
+    return Series(y, inputs, series.length + num_steps)
+
+
+def take(rows: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+def live_if(condition: jax.Array, tree: T) -> T:
+    """Blocks the gradient of an unused result, where zero times an overflow would spoil it."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)), tree)
+
+
+def log_observation(
+    model: StateSpaceModel, layout: Layout, params: Any, x: jax.Array, now: Moment
+) -> jax.Array:
+    """The log density, at one state, of whatever was observed at this step."""
+    distribution = model.observation(params, x, now.t, now.u)
+    gaussian = as_gaussian(distribution) if layout.has_partial_gaps else None
+    if isinstance(gaussian, MultivariateNormal):
+        return gaussian.log_prob(now.y, now.observed)
+    terms = distribution.log_prob(now.y)
+    if jnp.shape(terms) == now.y.shape:
+        return jnp.sum(jnp.where(now.observed, terms, 0))
+    # A joint density cannot use part of an observation.
+    unusable = jnp.where(now.observed.any(), -jnp.inf, 0)
+    return jnp.where(now.observed.all(), jnp.sum(terms), unusable)

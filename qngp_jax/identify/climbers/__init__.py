@@ -1,0 +1,1 @@
+"""Optimisers as frozen values: each takes one evaluation and returns its successor."""

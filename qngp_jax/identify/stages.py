@@ -1,0 +1,153 @@
+"""The course of a fit. Each stage is a function from a `FitState` to a new one."""
+
+import numpy as np
+
+from qngp_jax.identify import (
+    monte_carlo,
+    moves,
+    nonsmooth,
+    restarts,
+    score_check,
+    starts,
+    thresholds,
+    tuning,
+)
+from qngp_jax.identify.climbers.base import Climber
+from qngp_jax.identify.climbers.bfgs import BFGS
+from qngp_jax.identify.information import observed_information
+from qngp_jax.identify.state import FitState
+
+
+def run(state: FitState) -> FitState:
+    """After the approach, goes through the stages in turn, and back to the first after any move."""
+    stages = (
+        tuning.correct,
+        restarts.regain_ground,
+        restarts.leave_plateau,
+        restarts.reheat,
+        tuning.refine,
+        restarts.anneal,
+        climb,
+        measure_information,
+        check_score,
+        restarts.leave_saddle,
+        find_boundaries,
+        tuning.refine_again,
+        judge,
+    )
+    state = starts.approach(state)
+    while state.converged is None:
+        state = moves.replicate(state).checkpointed()
+        climber = state.climber
+        for stage in stages:
+            state = stage(state).checkpointed()
+            if state.climber is not climber or state.converged is not None:
+                break
+    return estimate_likelihood(state)
+
+
+def climb(state: FitState) -> FitState:
+    """Until the optimiser's own reckoning, and the measured noise, meet the tolerance."""
+    request, needed = state.request, state.num_needed
+    if request.wants_errors:  # which shift with the estimate, and cost more than this
+        needed = min(10 * needed, needed + min(100, request.max_iterations / 10))
+    target = request.tolerance / 2 ** min(len(state.resumed_from), 2)
+
+    def is_precise(climber: Climber) -> bool:
+        if isinstance(climber, BFGS):
+            return climber.is_settled
+        return climber.shortfall <= target and climber.num_averaged >= needed
+
+    if state.is_spent or is_precise(state.climber):
+        return state
+    return moves.climb(state, [state.climber], is_precise, thresholds.STEPS_BETWEEN_CHECKS)[0]
+
+
+def measure_information(state: FitState) -> FitState:
+    """Roughly even where no errors are wanted, since only curvature tells a top from a saddle."""
+    if state.information is not None or not np.isfinite(state.scatter.variance):
+        return state
+    state.objective.ledger.announce("measuring the curvature")
+    information = observed_information(
+        state.objective,
+        state.estimate,
+        monte_carlo.level(state.measured),
+        state.guessed_whitening,
+        np.sqrt(state.scatter.variance / len(state.estimate)),
+        is_rough=not state.request.wants_errors,
+    )
+    return state.but(information=information)
+
+
+def check_score(state: FitState) -> FitState:
+    """Changes a score that disagrees with the values, or stops."""
+    objective, information = state.objective, state.information
+    if information is None or information.point is not state.estimate:
+        return state
+    objective.ledger.announce("checking the score")
+    wrong = score_check.wrong_scores(
+        objective, information, state.measured, state.request.tolerance
+    )
+    if not wrong:
+        return state
+    state = state.but(distrusted=(*state.distrusted, objective.estimator))
+    other = tuning.if_allowed(state, objective.estimator.rescored())
+    if other is None or state.is_spent:
+        return state.but(converged=False, wrong_scores=wrong, information=None)
+    return tuning.switched(state, other)
+
+
+def find_boundaries(state: FitState) -> FitState:
+    """Walks to the ends of each bounded parameter that the curvature leaves vague."""
+    if state.information is None:
+        return state
+    is_vague = state.information.leaves_open(np.eye(len(state.estimate)))
+    is_vague |= np.linalg.norm(state.whitening, axis=1) > thresholds.NEAR_BOUNDARY
+    indices = np.flatnonzero(is_vague & state.objective.is_bounded).tolist()
+    kept = {i: end for i, end in state.level_ends.items() if i in indices}
+    return restarts.walk_to_ends(state.but(level_ends=kept), indices)
+
+
+def _is_at_top(state: FitState) -> bool:
+    """Whether fresh gradients at the estimate agree that it is the maximum."""
+    information, tolerance = state.information, state.request.tolerance
+    axes = state.whitening if information is None else information.axes
+    measured = monte_carlo.scatter(state.measured, axes)
+    if information is None or not np.isfinite(measured.variance):
+        return False
+    if information.is_noisy and state.request.wants_errors:
+        return False
+    chance = (1 + 4 / np.sqrt(axes.shape[1])) * measured.variance / measured.num_replicates
+    if np.sum(measured.mean**2) < 4 * tolerance + chance:
+        return True
+    return bool(measured.variance < tolerance) and nonsmooth.tops_a_kink(
+        state.objective, state.estimate, np.max(state.measured.values), axes, tolerance
+    )
+
+
+def judge(state: FitState) -> FitState:
+    """Ends the fit, or sends the climb on with the measured curvature."""
+    state = moves.with_replicates(state, thresholds.NUM_REPLICATES)
+    tolerance, measured, tops = state.request.tolerance, state.scatter, state.resumed_from
+    is_at_top = _is_at_top(state)
+    is_averaged = measured.variance / state.climber.num_averaged <= 4 * tolerance
+    is_exact = isinstance(state.climber, BFGS)
+    is_stuck = is_exact and bool(tops) and measured.value < tops[-1] + tolerance / 100
+    if state.is_spent or is_stuck or len(tops) >= thresholds.MOST_RESUMPTIONS:
+        return state.but(converged=bool(is_at_top and is_averaged))
+    if not is_at_top or (is_exact and np.sum(measured.mean**2) > tolerance / 1000):
+        axes = state.whitening if state.information is None else state.information.axes
+        state = state.but(resumed_from=(*tops, measured.value))
+        return state.moved_to(moves.main_climber(state, state.estimate, axes))
+    if not is_averaged:
+        return moves.climb(state, [state.climber], lambda _: False, 5)[0]
+    return state.but(converged=True)
+
+
+def estimate_likelihood(state: FitState) -> FitState:
+    state.objective.ledger.announce("estimating the likelihood")
+    state = moves.with_replicates(state, thresholds.NUM_REPLICATES)
+    error = monte_carlo.pooled_log_likelihood(state.measured.log_likelihoods)[1]
+    if error > thresholds.ROUGH_VALUE:
+        state = moves.with_replicates(state, 2 * thresholds.NUM_REPLICATES)
+    return state

@@ -1,0 +1,92 @@
+"""Gives the estimator what the fit has measured, and takes the successor that it names."""
+
+import dataclasses
+
+import numpy as np
+
+from qngp_jax.filters.base import Estimator, Scatter
+from qngp_jax.filters.health import Diagnostics
+from qngp_jax.identify import monte_carlo, moves, thresholds
+from qngp_jax.identify.objective import Evaluations
+from qngp_jax.identify.state import FitState
+
+
+@dataclasses.dataclass(frozen=True)
+class _Evidence:
+    state: FitState
+
+    @property
+    def scatter(self) -> Scatter:
+        return self.state.scatter
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.state.measured.diagnostics
+
+    @property
+    def is_strained(self) -> bool:
+        state, measured = self.state, self.scatter
+        # A poor fit strains any filter, so its noise says little until the slope has levelled.
+        if np.sum(measured.mean**2) > 2 * (len(state.estimate) + measured.variance):
+            return False
+        return (
+            monte_carlo.loses_track(state.measured, measured)
+            or state.num_needed > state.request.max_iterations / 3
+            or monte_carlo.is_biased(measured, state.request.tolerance)
+        )
+
+    @property
+    def num_rows(self) -> int:
+        return int(np.prod(self.state.objective.given.panel.y.shape[:2]))
+
+    def scatter_of(self, rival: Estimator) -> Scatter:
+        objective = self.state.objective.using(rival)
+        replicates = objective.replicate(self.state.estimate, thresholds.NUM_REPLICATES)
+        return monte_carlo.scatter(replicates, self.state.whitening)
+
+    def values_of(self, rival: Estimator) -> np.ndarray:
+        objective = self.state.objective.using(rival)
+        return objective.replicate_values(self.state.estimate, thresholds.NUM_REPLICATES // 2)
+
+
+def if_allowed(state: FitState, estimator: Estimator | None) -> Estimator | None:
+    if estimator is None or state.num_estimators >= thresholds.MOST_ESTIMATORS:
+        return None
+    return None if any(map(estimator.shares_score_with, state.distrusted)) else estimator
+
+
+def correction(state: FitState, runs: Evaluations) -> Estimator | None:
+    """Another estimator, if the runs show that this one is the wrong choice."""
+    estimator = state.objective.estimator
+    if np.any(estimator.refuses_score(runs.diagnostics)):
+        fault = estimator.score_fault(runs.diagnostics)
+        raise ValueError(f"This `score` or `method` cannot give the right gradient: {fault}.")
+    return if_allowed(state, estimator.corrected(runs.diagnostics, not runs.is_finite.any()))
+
+
+def switched(state: FitState, estimator: Estimator) -> FitState:
+    """Another method may have led the fit astray, so the user's start gets a second chance."""
+    points = [state.estimate]
+    if estimator.method != state.objective.estimator.method:
+        points, state = [*points, state.request.start], state.but(best=None)
+    state = state.using(estimator).but(num_estimators=state.num_estimators + 1)
+    return moves.start_afresh(state, *points)
+
+
+def correct(state: FitState) -> FitState:
+    """Changes an estimator whose assumptions have failed at the estimate."""
+    better = correction(state, state.measured)
+    return state if better is None else switched(state, better)
+
+
+def refine(state: FitState) -> FitState:
+    """Changes an estimator that is too noisy or biased, or that another beats."""
+    if state.is_spent:
+        return state
+    better = if_allowed(state, state.objective.estimator.refined(_Evidence(state)))
+    return state if better is None else switched(state, better)
+
+
+def refine_again(state: FitState) -> FitState:
+    """The measured curvature can show noise and bias that the guess at it hid."""
+    return refine(state) if _Evidence(state).is_strained else state

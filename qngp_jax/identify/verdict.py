@@ -1,0 +1,129 @@
+"""The errors of a finished fit on the user's scale, and what the user must be told about it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qngp_jax.identify import monte_carlo
+from qngp_jax.identify.parameterisation import values_and_slopes
+from qngp_jax.identify.state import FitState
+
+
+class Verdict(NamedTuple):
+    """Over all the elements of the parameters."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    monte_carlo_errors: np.ndarray
+    warnings: list[str]
+
+
+def on_user_scale(state: FitState, point: np.ndarray) -> list[np.ndarray]:
+    """Every element's value, and its slopes by the unconstrained coordinates."""
+    problem, given = state.objective.problem, state.objective.given
+    point = point.astype(given.held.dtype)
+    return [
+        np.asarray(a, float) for a in values_and_slopes(problem.parameterisation, point, given.held)
+    ]
+
+
+def _boundaries(state: FitState) -> dict[int, str]:
+    """The elements that are on a boundary, each with that boundary."""
+    parameterisation, found = state.objective.problem.parameterisation, {}
+    for i, end in state.level_ends.items():
+        if end:
+            found |= parameterisation.limits_reached(i, end)
+    return found
+
+
+def _about_convergence(state: FitState) -> list[str]:
+    estimator, parameterisation = state.objective.problem[:2]
+    if state.converged is None:
+        return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
+    fault = estimator.score_fault(state.measured.diagnostics)
+    if state.wrong_scores:
+        names = (parameterisation.names[parameterisation.free[i]] for i in state.wrong_scores)
+        fault = fault or (
+            "something that depends on it has no derivative, such as a discrete draw, a rounding, "
+            "a comparison or `stop_gradient`. Smooth that, or use `fixed` or qn.profile_likelihood"
+        )
+        return [
+            f"Not converged: the gradient for {', '.join(map(repr, names))} is wrong, since it "
+            f"disagrees with the likelihood's own values. The cause is that {fault}."
+        ]
+    found = [] if fault is None else [f"The gradient, and so the estimate, may be biased: {fault}."]
+    if not state.converged:
+        remedy = "Fit again from this estimate, or raise `max_iterations`."
+        if not estimator.is_exact or not state.is_spent:
+            remedy += f" If that does not help: {estimator.noise_remedy()}"
+        found.append(f"Not converged after {len(state.history)} iterations. {remedy}")
+    return found
+
+
+def _about_errors(state: FitState, ends: dict[int, str], is_open: np.ndarray) -> list[str]:
+    estimator, parameterisation = state.objective.problem[:2]
+    information, names = state.information, parameterisation.names
+    if information is None:
+        return ["There are no standard errors: the likelihood is not finite around the estimate."]
+    if information.is_noisy:
+        return [f"The filter is too noisy to give standard errors. {estimator.noise_remedy()}"]
+    found = [
+        f"{names[i]!r} is on its boundary ({limit}), so it has no standard error. Fix it there, or "
+        "use qn.profile_likelihood for an interval."
+        for i, limit in sorted(ends.items())
+    ]
+    if others := [repr(names[i]) for i in np.flatnonzero(is_open) if i not in ends]:
+        # Away from a maximum, a lack of curvature says nothing about the data.
+        found.append(
+            f"Not identifiable from these data: {', '.join(others)}. The likelihood is flat in "
+            "some direction, which leaves no standard error. Fix a parameter or simplify the "
+            "model. If the estimate is absurd, add `constraints` or try another start."
+            if state.converged
+            else f"There is no standard error for {', '.join(others)} at this estimate."
+        )
+    if information.relative_error > 0.3 and information.resolved.size:
+        found.append(
+            f"The standard errors are rough, by about {information.relative_error / 2:.0%}. "
+            + estimator.noise_remedy()
+        )
+    return found
+
+
+def _about_noise(state: FitState) -> list[str]:
+    estimator = state.objective.estimator
+    found = estimator.warnings(state.measured.diagnostics)
+    if len(state.estimate) and monte_carlo.is_biased(state.scatter, 4 * state.request.tolerance):
+        found.append(
+            f"The log-likelihood varies by {state.scatter.value_deviation:.2g} between runs, and "
+            f"the estimate may be biased. {estimator.noise_remedy()}"
+        )
+    return found
+
+
+def _monte_carlo_errors(state: FitState, slopes: np.ndarray) -> np.ndarray:
+    if state.objective.estimator.is_exact and state.converged:
+        return np.zeros(len(slopes))
+    if state.replicates is None or len((rows := state.replicates.usable()).values) < 2:
+        return np.where(slopes.any(axis=1), np.nan, 0)
+    newton_steps = rows.gradients @ state.whitening @ (slopes @ state.whitening).T
+    return newton_steps.std(axis=0, ddof=1) / math.sqrt(state.climber.num_averaged)
+
+
+def verdict(state: FitState) -> Verdict:
+    (values, slopes), information = on_user_scale(state, state.estimate), state.information
+    is_free = ~np.isin(np.arange(len(values)), state.objective.problem.parameterisation.held)
+    covariance = np.where(np.outer(is_free, is_free), np.nan, 0)
+    warnings = _about_convergence(state)
+    if state.request.wants_errors and len(state.estimate):
+        ends, is_open = {}, np.zeros(len(values), bool)
+        if information is not None and not information.is_noisy:
+            ends, is_open = _boundaries(state), information.leaves_open(slopes)
+            covariance = (slopes @ information.resolved) @ (slopes @ information.resolved).T
+            vague = [*ends, *np.flatnonzero(is_open)]
+            covariance[vague, vague] = np.inf
+        if state.converged is not None and not state.wrong_scores:
+            warnings += _about_errors(state, ends, is_open)
+    if state.converged is not None:
+        warnings += _about_noise(state)
+    return Verdict(values, covariance, _monte_carlo_errors(state, slopes), warnings)

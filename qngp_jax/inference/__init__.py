@@ -1,0 +1,1 @@
+"""What users call on a model with known parameters: thin fronts on the filters."""

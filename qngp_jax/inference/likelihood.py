@@ -1,0 +1,72 @@
+"""The log-likelihood, with a score estimate as its derivative."""
+
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from qngp_jax import _checks
+from qngp_jax.filters import choose, devices, pooled
+from qngp_jax.inference._running import report
+from qngp_jax.statespace.data import prepare, stack
+from qngp_jax.statespace.model import StateSpaceModel
+
+
+def log_likelihood(
+    model: StateSpaceModel,
+    params: Any,
+    y: Any,
+    *,
+    key: jax.Array | None = None,
+    inputs: Any = None,
+    method: str = "bootstrap",
+    num_particles: int = 1000,
+    resample_below: float = 0.5,
+    resampling: str = "systematic",
+    score: str = "auto",
+    discount: float = 1.0,
+    num_replicates: int = 1,
+    mesh: Mesh | None = None,
+) -> jax.Array:
+    """The log of an unbiased estimate of the likelihood. Its `jax.grad` estimates the score.
+
+    An impossible observation raises a ValueError; under `jit` it gives -inf and a zero gradient,
+    and `particle_filter` tells at which step.
+
+    Args:
+      model: a `StateSpaceModel`.
+      params: its parameters.
+      y: observations with time along the first axis and NaN in gaps, or a list of such series.
+      key: a random key. An exact method needs none.
+      inputs: one row for each observation, or a list with the inputs of each series.
+      method: "bootstrap" suits any model, and draws from its `proposal` if it has one.
+        "lookahead" is far more accurate for a transition with Gaussian noise. "kalman" (linear and
+        Gaussian) and "finite" (finitely many states) are exact, with derivatives of any order.
+        "auto" is exact where the model allows, and otherwise "bootstrap".
+      num_particles: the size of the filter.
+      resample_below: resample when the effective share of particles falls below this; 1.0
+        resamples at every step.
+      resampling: "systematic", "stratified" or "multinomial".
+      score: for the bootstrap filter. "backward", "paths" and "marginal" use Fisher's identity,
+        which needs a transition density whose support stays put. "pathwise" differentiates the
+        draws, which needs a model without jumps. "auto" takes one that is right. Naming one that
+        cannot be raises a ValueError, and under `jit` gives a gradient of NaN.
+      discount: below 1.0, later observations count for less in the score: less spread, but a
+        bias that more particles do not remove.
+      num_replicates: independent filters to average.
+      mesh: a `jax.sharding.Mesh` over which to spread the series and replicates.
+    """
+    data = prepare(model, params, y, inputs)
+    options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
+    estimator = choose.for_call(model, data, options)
+    num_replicates = _checks.positive_integer("num_replicates", num_replicates)
+    if estimator.is_exact:
+        num_replicates, key = 1, jax.random.key(0) if key is None else key
+    value, diagnostics = pooled.log_likelihood(
+        pooled.Plan(estimator, num_replicates, devices.check_mesh(mesh)),
+        data.params,
+        stack(data.series),
+        _checks.typed_key(key),
+    )
+    report(estimator, diagnostics)
+    return value

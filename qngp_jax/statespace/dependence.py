@@ -1,0 +1,112 @@
+"""How a function's results depend on its arguments, read from its operations and not its values.
+
+Slopes cannot tell: that of `sign(x)` is a constant. The answer errs towards the less regular.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+
+class Dependence(enum.IntEnum):
+    NONE = 0
+    AFFINE = 1
+    CONTINUOUS = 2
+    MAY_JUMP = 3
+
+
+# An index or a condition that varies is already more than affine.
+_AFFINE = {
+    *("add", "add_any", "sub", "neg", "copy", "copy_p", "real", "imag", "complex", "conj", "fft"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad", "slice"),
+    *("concatenate", "stack", "unstack", "split", "reduce_sum", "cumsum", "reduce_window_sum"),
+    *("select_n", "gather", "scatter", "scatter-add", "scatter-sub", "dynamic_slice"),
+    *("dynamic_update_slice", "optimization_barrier", "device_put", "name", "pvary"),
+}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_DIVISORS = {"div": 1, "triangular_solve": 0}  # the operand that must be constant
+# Equality is left out, since it holds on no interval.
+_JUMPS = {
+    *("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2"),
+    *("argmax", "argmin", "top_k", "bitcast_convert_type"),
+}
+
+
+def _of_loop(body: Any, levels: list[int], num_consts: int, num_carry: int) -> list[int]:
+    carried = slice(num_consts, num_consts + num_carry)
+    while True:
+        results = _of_jaxpr(body, levels)
+        merged = list(map(max, levels[carried], results))
+        if merged == levels[carried]:
+            return merged + results[num_carry:]
+        levels[carried] = merged
+
+
+def _of_control_flow(equation: Any, levels: list[int]) -> list[int] | None:
+    name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
+    if name == "scan" and "num_consts" in params:
+        return _of_loop(params["jaxpr"], levels, params["num_consts"], params["num_carry"])
+    if name == "while":
+        split = params["cond_nconsts"]
+        results = _of_loop(params["body_jaxpr"], levels[split:], params["body_nconsts"], count)
+        (stop,) = _of_jaxpr(params["cond_jaxpr"], levels[:split] + results)
+        return [max(stop, level) for level in results]
+    if name == "cond":
+        branches = [_of_jaxpr(branch, levels[1:]) for branch in params["branches"]]
+        return [max(levels[0], *column) for column in zip(*branches, strict=True)]
+    if name == "custom_linear_solve":
+        is_constant = not any(levels[: sum(params["const_lengths"])])
+        return [max(*levels, Dependence.AFFINE if is_constant else Dependence.CONTINUOUS)] * count
+    inner = list(core.jaxprs_in_params(params))
+    if not inner:
+        return None
+    if len(inner) > 1 or (len(inner[0].invars), len(inner[0].outvars)) != (len(levels), count):
+        return [Dependence.MAY_JUMP] * count
+    results = _of_jaxpr(inner[0], levels)
+    if name.startswith(("custom_jvp", "custom_vjp")):  # whoever gave it a slope vouches for it
+        return [min(level, max(*levels, Dependence.CONTINUOUS)) for level in results]
+    return results
+
+
+def _of_operation(equation: Any, levels: list[int]) -> int:
+    name, highest = equation.primitive.name, max(levels)
+    if name == "convert_element_type":
+        before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+        rounds = jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
+        return Dependence.MAY_JUMP if rounds else highest
+    if name in _JUMPS:
+        return Dependence.MAY_JUMP
+    keeps_affine = (
+        name in _AFFINE
+        or (name in _PRODUCTS and min(levels) == Dependence.NONE)
+        or (name in _DIVISORS and levels[_DIVISORS[name]] == Dependence.NONE)
+        or (name == "integer_pow" and equation.params["y"] == 1)
+    )
+    return highest if keeps_affine else max(highest, Dependence.CONTINUOUS)
+
+
+def _of_jaxpr(jaxpr: Any, levels: Sequence[int]) -> list[int]:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    known = dict(zip(jaxpr.invars, levels, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[int]:
+        return [0 if isinstance(item, core.Literal) else known.get(item, 0) for item in variables]
+
+    for equation in jaxpr.eqns:
+        if any(inputs := read(equation.invars)):
+            results = _of_control_flow(equation, inputs)
+            if results is None:
+                results = [_of_operation(equation, inputs)] * len(equation.outvars)
+            known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def dependence(function: Callable[[Any, Any], Any], varied: Any, held: Any) -> list[Dependence]:
+    """For each leaf of `function(varied, held)`. The arguments need only shapes and dtypes."""
+    levels = [Dependence.AFFINE] * len(jax.tree.leaves(varied))
+    levels += [Dependence.NONE] * len(jax.tree.leaves(held))
+    return list(map(Dependence, _of_jaxpr(jax.make_jaxpr(function)(varied, held), levels)))

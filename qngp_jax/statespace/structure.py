@@ -1,0 +1,60 @@
+"""What a model's operations show about it, whatever the values of its parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax.statespace.data import Prepared
+from qngp_jax.statespace.dependence import Dependence, dependence
+from qngp_jax.statespace.gaussian import as_gaussian
+from qngp_jax.statespace.model import Layout, StateSpaceModel, abstract_arguments
+
+
+class Structure(NamedTuple):
+    has_linear_transition: bool  # Gaussian, with an affine mean and noise that ignores the state
+    has_linear_observation: bool
+    has_additive_noise: bool  # the transition is Gaussian, and its noise ignores the state
+    may_jump: bool  # a draw or the observation's density, with the state or the parameters
+
+
+def _gaussian_dependence(function: Callable[..., Any], x: Any, held: Any) -> list[Dependence]:
+    def parts(x: jax.Array, held: Any) -> Any:
+        gaussian = as_gaussian(function(held[0], x, *held[1:]))
+        return (x**2, x) if gaussian is None else (gaussian.loc, gaussian.flat_factor())
+
+    return dependence(parts, x, held)
+
+
+@functools.lru_cache(maxsize=256)
+def _structure(model: StateSpaceModel, layout: Layout, tree: Any, leaves: Any) -> Structure:
+    params, u, y = jax.tree.unflatten(tree, leaves)
+    t = jax.ShapeDtypeStruct((), jnp.int32)
+    x = jax.ShapeDtypeStruct(layout.state_shape, layout.state_dtype)
+    if layout.is_discrete:
+        return Structure(False, False, False, True)
+    moving, seeing = (
+        _gaussian_dependence(function, x, (params, t, u))
+        for function in (model.transition, model.observation)
+    )
+
+    def draws(varied: Any, held: Any) -> Any:
+        (params, x), (t, u, y, key) = varied, held
+        return (
+            model.initial(params).sample(key),
+            model.transition(params, x, t, u).sample(key),
+            model.observation(params, x, t, u).log_prob(y),
+        )
+
+    roughest = max(dependence(draws, (params, x), (t, u, y, jax.eval_shape(jax.random.key, 0))))
+    linear = [mean <= Dependence.AFFINE and not noise for mean, noise in (moving, seeing)]
+    return Structure(linear[0], linear[1], not moving[1], roughest == Dependence.MAY_JUMP)
+
+
+def structure_of(model: StateSpaceModel, data: Prepared) -> Structure:
+    series = data.series[0]
+    params, (u, y) = abstract_arguments(data.params, (series.inputs, series.y))
+    leaves, tree = jax.tree.flatten((params, u, y))
+    return _structure(model, data.layout, tree, tuple(leaves))
