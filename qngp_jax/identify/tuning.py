@@ -65,12 +65,12 @@ def correction(state: FitState, runs: Evaluations) -> Estimator | None:
 
 
 def switched(state: FitState, estimator: Estimator) -> FitState:
-    """Another method may have led the fit astray, so the user's start gets a second chance."""
-    points = [state.estimate]
+    """Another method may have led the fit astray, so a new one begins at the user's start."""
+    point = state.estimate
     if estimator.method != state.objective.estimator.method:
-        points, state = [*points, state.request.start], state.but(best=None)
+        point, state = state.request.start, state.but(best=None)
     state = state.using(estimator).but(num_estimators=state.num_estimators + 1)
-    return moves.start_afresh(state, *points)
+    return moves.start_afresh(state, point)
 
 
 def correct(state: FitState) -> FitState:

@@ -28,6 +28,7 @@ from qngp_jax.statespace.data import Series
 GUIDE_COST = 64
 PARTICLE_COST = 2
 MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their count
+WITNESSES = 1024  # particles of a bootstrap filter that looks for what the guide has missed
 PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
 
 
@@ -179,7 +180,8 @@ class Lookahead(Sampler):
         if is_quiet and not (diagnostics.is_unsound.any() or diagnostics.may_have_modes.any()):
             return False
         # Both are unbiased, so whichever is clearly lower misses much of the likelihood.
-        values = np.fmax(evidence.values_of(rival), -1e100)
+        witness = dataclasses.replace(rival, num_particles=max(rival.num_particles, WITNESSES))
+        values = np.fmax(evidence.values_of(witness), -1e100)
         doubt = 3 * np.hypot(own.value_error, values.std(ddof=1) / len(values) ** 0.5)
         if values.mean() > own.value + 0.1 + doubt or values.max() > own.value + 7 + doubt:
             return True
