@@ -19,11 +19,8 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """left @ right, for a matrix and a matrix or vector."""
     if left.shape[1] > SMALL:
         return left @ right
-    if right.ndim == 1:
-        terms = [left[:, j] * right[j] for j in range(len(right))]
-    else:
-        terms = [left[:, j, None] * right[None, j] for j in range(len(right))]
-    return sum(terms[1:], terms[0])
+    terms = left * right[None] if right.ndim == 1 else left[:, :, None] * right[None]
+    return jnp.squeeze(terms, 1) if len(right) == 1 else jnp.sum(terms, axis=1)
 
 
 def inner(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -1,7 +1,6 @@
 """Evaluations of the log-likelihood and its score, in unconstrained coordinates."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from qngp_jax._arrays import full_precision
+from qngp_jax._compiling import run_each
 from qngp_jax.filters import devices
 from qngp_jax.filters.base import Detail, Estimator
 from qngp_jax.filters.health import Diagnostics
@@ -93,7 +93,6 @@ def _long_run_variance(terms: jax.Array) -> jax.Array:
     return jnp.einsum("rsbf,rsbg->rfg", sums, sums)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 @full_precision
 def launch(
     problem: Problem,
@@ -146,7 +145,6 @@ def launch(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _cold_start(problem: Problem, given: Given, point: jax.Array) -> Any:
     params = problem.params(point, given.held)
@@ -212,21 +210,24 @@ class Objective:
     def cold_start(self, point: np.ndarray) -> Any:
         if not self.estimator.takes_warm_start:
             return None
-        point = point.astype(self.given.held.dtype)
-        return jax.tree.map(_on_host, _cold_start(self.problem, self.given, point))
+        call = self.given, point.astype(self.given.held.dtype)
+        (start,) = run_each(_cold_start, (self.problem,), [call], self.problem.mesh is None)
+        return jax.tree.map(_on_host, start)
 
     def _launches(self, detail: Detail, points: np.ndarray, draws: Any, starts: list[Any]) -> Any:
         size, dtype = devices.launch_size(len(points), self.problem.mesh), self.given.held.dtype
-        parts = []
+
+        calls, parts = [], []
         for first in range(0, len(points), size):
             count = min(size, len(points) - first)
             rows = first + np.minimum(np.arange(size), count - 1)
             start = jax.tree.map(lambda *a: np.array(a, dtype), *(starts[row] for row in rows))
             arguments = points[rows].astype(dtype), np.int32(draws[rows]), start, np.int32(count)
-            result = jax.tree.map(_on_host, launch(self.problem, detail, self.given, *arguments))
-            parts.append(
-                result if count == size else jax.tree.map(lambda a, n=count: a[:n], result)
-            )
+            calls.append((self.given, *arguments))
+        results = run_each(launch, (self.problem, detail), calls, self.problem.mesh is None)
+        for call, result in zip(calls, results, strict=True):
+            count = int(call[-1])
+            parts.append(jax.tree.map(lambda leaf, count=count: _on_host(leaf)[:count], result))
             self.ledger.num_evaluations += count
             self.ledger.on_evaluations(count)
         return join(parts)

@@ -15,6 +15,7 @@ from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.lookahead import guide as guides
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead import particles, states
+from qngp_jax.filters.lookahead import score as scores
 from qngp_jax.filters.lookahead.chain import Chain, Path
 from qngp_jax.filters.particle import audit
 from qngp_jax.filters.particle.bootstrap import JUMPS, Bootstrap, more_particles
@@ -113,7 +114,7 @@ class Lookahead(Sampler):
             run = particles.run(self, chain, jax.lax.stop_gradient(guide), rows, key)
             if detail == "value":
                 return jnp.zeros(()), run
-            return particles.score_surrogate(Chain(self, params), guide, shifted, run, rows), run
+            return scores.surrogate(Chain(self, params), guide, shifted, run), run
 
         run, score, score_terms = differentiated(surrogate, params, rows, detail)
         terms, diagnostics = run.health.log_likelihood, self._diagnostics(run, mode, num_steps)

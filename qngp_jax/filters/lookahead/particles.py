@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import finite_rows, where_rows
+from qngp_jax._arrays import finite_rows
 from qngp_jax.filters.factors import inner, product
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead.chain import Chain
 from qngp_jax.filters.lookahead.guide import Guide, Leg, Lookout, steer, tilted
 from qngp_jax.filters.particle import resampling
 from qngp_jax.filters.particle.forward import Health
-from qngp_jax.filters.particle.normals import antithetic, standard_normals
+from qngp_jax.filters.particle.normals import standard_normals
 from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.timeline import Moment
 
@@ -66,14 +66,23 @@ def first_draws(chain: Chain, leg: Leg, noise: jax.Array) -> tuple[jax.Array, ja
 def moved(
     chain: Chain, leg: Leg, now: Moment, particles: jax.Array, noise: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The next states, and the log of the factor by which this whole step weighs each particle."""
+    """The next states, and the log of the factor that undoes the tilt of each."""
     own_tilt = not chain.estimator.structure.has_additive_noise
+    return jax.vmap(lambda x, z: _draw(chain.move(x, now), leg, z, own_tilt))(particles, noise)
 
-    def one(x: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
-        following, log_ratio = _draw(chain.move(x, now), leg, noise, own_tilt)
-        return following, log_ratio + chain.log_observation(x, now)
 
-    return jax.vmap(one)(particles, noise)
+def log_observations(chain: Chain, rows: Moment, states: jax.Array) -> jax.Array:
+    """For states with the axes (time, particles)."""
+    return jax.vmap(jax.vmap(chain.log_observation, (0, None)))(states, rows)
+
+
+def by_block(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, BLOCK, *leaf.shape[1:]), tree)
+
+
+def _paired(noise: jax.Array, count: int, axis: int) -> jax.Array:
+    """`count` antithetic draws from half as many."""
+    return jax.lax.slice_in_dim(jnp.concatenate([noise, -noise], axis), 0, count, axis=axis)
 
 
 def _normalised(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -92,13 +101,11 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
     first_key, noise_key, uniform_key = jax.random.split(key, 3)
     is_bulk = len(rows.t) * half * size <= BULK_ELEMENTS
 
-    def noise_for(key: jax.Array, num_steps: int) -> jax.Array:
-        noise = standard_normals(key, (num_steps, half, size))
-        return jax.vmap(lambda noise: antithetic(noise, count))(noise)
-
     def block(carry: tuple[jax.Array, jax.Array], row: Any) -> Any:
         (x, log_weights), (lookout, legs, moments, noise, uniforms) = carry, row
-        noise = noise if is_bulk else noise_for(noise, BLOCK)
+        noise = _paired(
+            noise if is_bulk else standard_normals(noise, (BLOCK, half, size)), count, 1
+        )
         ahead = jax.vmap(lookout.log_value)(x)
         with_future, term, effective_size = _normalised(log_weights + ahead)
         resampled = moments.moves[0] & (effective_size < sampler.resample_below * count)
@@ -117,6 +124,7 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
         following, states = jax.lax.scan(step, x, (legs, moments, noise))
         # Outside the loop over time, the weights of a whole block vectorise.
         gains = jax.vmap(lambda *row: moved(chain, *row)[1])(legs, moments, states, noise)
+        gains += log_observations(chain, moments, states)
         is_nan = ~(gains < jnp.inf) | ~jax.vmap(finite_rows)(states)
         steps = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
         deaths = jnp.min(jnp.where(is_nan | (gains == -jnp.inf), steps, BLOCK), axis=0)
@@ -126,11 +134,8 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
         history = History(states, noise, ancestors, with_future, resampled)
         return (following, log_weights), (term, effective_size, num_nan, deaths.max(), history)
 
-    def by_block(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.reshape(num_blocks, BLOCK, *leaf.shape[1:]), tree)
-
     if chain.has_gaussian_start:
-        first_noise = antithetic(standard_normals(first_key, (half, len(guide.first.noise))), count)
+        first_noise = _paired(standard_normals(first_key, (half, len(guide.first.noise))), count, 0)
     else:
         first_noise = jax.random.split(first_key, count)
     x, log_ratios = first_draws(chain, guide.first, first_noise)
@@ -140,7 +145,7 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
         guide.legs.target,
     )
     if is_bulk:
-        noise = by_block(noise_for(noise_key, len(rows.t)))
+        noise = standard_normals(noise_key, (num_blocks, BLOCK, half, size))
     else:
         noise = jax.random.split(noise_key, num_blocks)
     shape = (num_blocks, *resampling.uniform_shape(sampler.resampling, count))
@@ -180,38 +185,3 @@ def along(rows: jax.Array, places: jax.Array) -> jax.Array:
     """(blocks, BLOCK, particles, ...) to (time, lines, ...)."""
     picked = jax.vmap(lambda block, places: block[:, places])(rows, places)
     return picked.reshape(-1, *picked.shape[2:])
-
-
-def score_surrogate(
-    chain: Chain, guide: Guide, rows: Moment, run: Run, sound_rows: Moment
-) -> jax.Array:
-    """A scalar whose gradient is the score: that of the weighted lines, with their noise held.
-
-    `sound_rows` are the rows without their shifts. Only the adjoint of the states needs a loop.
-    """
-    weights = jnp.exp(run.log_weights)
-    # Zero times an overflow would spoil the gradient, so weightless lines copy the best one.
-    places = where_rows(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
-    first_places, places = ancestry(run, places)
-    states, noise = along(run.history.states, places), along(run.history.noise, places)
-
-    def share(chain: Chain, leg: Leg, now: Moment, x: Any, noise: Any, pull: Any) -> jax.Array:
-        following, gains = moved(chain, leg, now, x, noise)
-        return jnp.sum(weights * gains) + jnp.sum(pull * following)
-
-    frozen = Chain(chain.estimator, jax.lax.stop_gradient(chain.params))
-
-    def step(pull: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
-        return jax.grad(share, 3)(frozen, *row, pull), pull
-
-    held = (jax.lax.stop_gradient(guide.legs), sound_rows, states, noise)
-    first_pull, pulls = jax.lax.scan(step, jnp.zeros_like(states[0]), held, reverse=True)
-    parts = (guide.legs, rows, states, noise, pulls)
-    if states.size <= BULK_ELEMENTS:
-        shares = jax.vmap(lambda row: share(chain, *row))(parts)
-    else:
-        shares = jax.lax.map(
-            jax.checkpoint(lambda row: share(chain, *row)), parts, batch_size=BLOCK
-        )
-    x, log_ratios = first_draws(chain, guide.first, run.first_noise[first_places])
-    return jnp.sum(shares) + jnp.sum(weights * log_ratios) + jnp.sum(first_pull * x)
