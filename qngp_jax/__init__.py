@@ -5,6 +5,10 @@ from qngp_jax.hessian.kernels import Matern52, SquaredExponential
 from qngp_jax.hessian.posterior import hessian_posterior
 from qngp_jax.identify.fit import fit
 from qngp_jax.identify.profile import profile_likelihood
+from qngp_jax.inference.filtering import kalman_filter, particle_filter
+from qngp_jax.inference.likelihood import log_likelihood
+from qngp_jax.inference.simulation import forecast, simulate
+from qngp_jax.inference.smoothing import smooth
 from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import scale_by_gp_hessian
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
@@ -12,12 +16,8 @@ from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
 from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
 from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Poisson, StudentT
-from qngp_jax.inference.filtering import kalman_filter, particle_filter
 from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
-from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.inference.simulation import forecast, simulate
-from qngp_jax.inference.smoothing import smooth
 
 __all__ = [
     "Binomial",

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
 # The older code generator compiles in half the time, and library calls cannot be part of a kernel.
 OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -32,7 +32,8 @@ PLAIN = (
     "log log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow reduce_and "
     "reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scatter "
     "scatter-add scatter-max select_n shift_left shift_right_arithmetic shift_right_logical sign "
-    "sin slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor"
+    "sin slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose "
+    "unstack xor"
 )
 _ALLOWED = {*CALLS.split(), *PLAIN.split()}
 
@@ -41,12 +42,7 @@ def is_tuned() -> bool:
     return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_VERSIONS
 
 
-def _bodies(equation: JaxprEqn) -> list[Jaxpr]:
-    found = jax.tree.leaves(list(equation.params.values()))
-    return [getattr(one, "jaxpr", one) for one in found if isinstance(one, Jaxpr | ClosedJaxpr)]
-
-
-def _is_small(equation: JaxprEqn) -> bool:
+def _is_small(equation: Any) -> bool:
     name = equation.primitive.name
     if name not in _ALLOWED or equation.effects:
         return False
@@ -55,7 +51,8 @@ def _is_small(equation: JaxprEqn) -> bool:
         shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
         return size * math.prod(shape[axis] for axis in summed) <= LARGEST_PRODUCT
     if name in CALLS.split():
-        return all(_is_small(inner) for body in _bodies(equation) for inner in body.eqns)
+        bodies = jaxprs_in_params(equation.params)
+        return all(_is_small(inner) for body in bodies for inner in body.eqns)
     return size <= LARGEST_ARRAY
 
 
@@ -122,7 +119,7 @@ def run_each(
     if not (may_tune and is_tuned()):
         yield from (_jitted(function)(static, *arrays) for arrays in calls)
         return
-    (leaves, tree), has_x64 = jax.tree.flatten(calls[0]), jax.config.jax_enable_x64
+    (leaves, tree), has_x64 = jax.tree.flatten(calls[0]), jax.enable_x64.value
     kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
     program, is_shared = _program(function, static, tree, kinds, has_x64)
     num_threads = min(len(calls), os.cpu_count() or 1, MOST_THREADS)

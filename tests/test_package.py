@@ -1,16 +1,20 @@
 import ast
 import pathlib
+import re
 
+import jax
+import linear
 import pytest
 
 import qngp_jax as qn
 from qngp_jax import plot
 
 PUBLIC = {
-    qn: "Binomial Gamma Matern52 MultivariateNormal Normal Poisson SquaredExponential "
+    qn: "Binomial Categorical Gamma Matern52 MultivariateNormal Normal Poisson SquaredExponential "
     "StateSpaceModel StudentT averaged_params fit forecast hessian_posterior interval "
     "kalman_filter log_likelihood minimize models particle_filter positive positive_definite "
-    "profile_likelihood qngp scale_by_gp_hessian scale_by_stochastic_linesearch simulate smooth",
+    "profile_likelihood qngp scale_by_gp_hessian scale_by_stochastic_linesearch simplex simulate "
+    "smooth",
     qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian "
     "nonlinear_benchmark stochastic_volatility",
     plot: "effective_sample_size forecast loss parameters profile residuals states",
@@ -20,7 +24,9 @@ MAY_IMPORT = {
     "optimize": {"hessian"},
     "statespace": set(),
     "models": {"statespace"},
-    "identify": {"optimize", "statespace"},
+    "filters": {"statespace"},
+    "inference": {"filters", "statespace"},
+    "identify": {"filters", "optimize", "statespace"},
     "plot": {"statespace"},
 }
 PACKAGE = pathlib.Path(qn.__file__).parent
@@ -37,8 +43,19 @@ def test_public_names_are_kept_and_documented(module):
 def test_imports_run_one_way(layer):
     imported = {
         node.module.split(".")[1]
-        for path in (PACKAGE / layer).glob("*.py")
+        for path in (PACKAGE / layer).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("qngp_jax.")
     }
-    assert imported - {"_arrays", "_checks", "_linalg", layer} == MAY_IMPORT[layer]
+    assert imported - {"_arrays", "_checks", "_compiling", "_linalg", layer} == MAY_IMPORT[layer]
+
+
+def test_identify_knows_no_filter_by_name():
+    sources = [path.read_text() for path in (PACKAGE / "identify").rglob("*.py")]
+    imported = {name for text in sources for name in re.findall(r"qngp_jax\.filters\.(\w+)", text)}
+    assert imported == {"base", "health"}
+
+
+def test_the_librarys_warnings_fail_a_test_that_does_not_expect_them():
+    with pytest.raises(UserWarning, match="collapses"):
+        qn.log_likelihood(linear.SCALAR, linear.SCALAR_PARAMS, [0, 50], key=jax.random.key(0))

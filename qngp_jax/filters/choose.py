@@ -47,8 +47,8 @@ class Options:
         is_own = self.score in allowed and self.discount == 1
         if self.method not in ("auto", "bootstrap") and not is_own:
             raise ValueError(
-                f'`score` and `discount` belong to the bootstrap filter, and `method="{self.method}"`'
-                " has its own score. Leave them out."
+                "`score` and `discount` belong to the bootstrap filter, and "
+                f'`method="{self.method}"` has its own score. Leave them out.'
             )
 
 

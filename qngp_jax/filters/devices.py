@@ -66,7 +66,7 @@ def map_jobs(
     Results from `limit` on are not wanted, and may be anything.
     """
 
-    def local(shared: Any, limit: Any, jobs: jax.Array) -> Any:
+    def local(shared: Any, limit: Any, jobs: Any) -> Any:
         return _map_locally(lambda job: function(shared, job), jobs, limit)
 
     if mesh is None:

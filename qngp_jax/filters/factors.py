@@ -103,6 +103,7 @@ def negative_part(matrix: jax.Array) -> jax.Array:
         return jnp.minimum(matrix, 0)
     scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
     scale = jnp.maximum(scale, 1e-3 * jnp.sqrt(jnp.max(jnp.abs(matrix), axis=0)))
-    units = jnp.outer(*[jnp.where(scale > 0, scale, 1)] * 2)
+    scale = jnp.where(scale > 0, scale, 1)
+    units = jnp.outer(scale, scale)
     values, vectors = _linalg.eigh(matrix / units)
     return units * product(vectors * jnp.minimum(values, 0)[None], vectors.T)

@@ -74,7 +74,7 @@ class Finite(ExactEstimator):
 
     def _run(self, params: Any, rows: Moment) -> _Step:
         def step(predicted: jax.Array, now: Moment) -> tuple[jax.Array, _Step]:
-            def density(x: jax.Array, counts: jax.Array) -> jax.Array:
+            def density(x: jax.Array, counts: Any) -> jax.Array:
                 return self.log_observation(live_if(counts, now.own(params)), x, now)
 
             # A state that cannot give this observation may have no finite slope.
@@ -166,7 +166,8 @@ class Finite(ExactEstimator):
             return summarise(draws, weights, level)
 
         ahead = take((run.predicted, rows), slice(-num_steps, None))
-        result = Forecast(*jax.lax.map(observations, ahead), self._band(ahead[0], level))
+        band: Band = jax.lax.map(observations, ahead)
+        result = Forecast(*band, self._band(ahead[0], level))
         return result, health.of_terms(run.term)[1]._replace(is_unsound=run.is_improper.any())
 
     def warnings(self, diagnostics: Diagnostics) -> list[str]:

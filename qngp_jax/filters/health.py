@@ -21,6 +21,7 @@ class Diagnostics(NamedTuple):
     noise_share: Any = 1.0  # of the state's variance, that one transition adds
     is_unsound: Any = False  # the method's own assumption has failed
     may_have_modes: Any = False  # that the method would miss
+    is_ambiguous: Any = False  # an observation fits distant states, and not those between
     support_moves: Any = False  # with the parameters, which Fisher's identity cannot see
     jumps: Any = False  # with the state or the parameters, which a pathwise score cannot see
 

@@ -68,8 +68,8 @@ def _estimated(plan: Plan, params: Any, panel: Series, key: jax.Array) -> Any:
 def _score_as_derivative(plan: Plan, primals: Any, tangents: Any) -> Any:
     changes = jax.tree.leaves(tangents[0])
     is_held = [isinstance(change, SymbolicZero) for change in changes]
-    held = np.flatnonzero(np.repeat(is_held, [math.prod(change.shape) for change in changes]))
-    held = tuple(sorted({*held.tolist(), *plan.estimator.held}))
+    unused = np.flatnonzero(np.repeat(is_held, [math.prod(change.shape) for change in changes]))
+    held = tuple(sorted({*unused.tolist(), *plan.estimator.held}))
     plan = plan._replace(estimator=dataclasses.replace(plan.estimator, held=held))
     value, diagnostics, score = _pooled(plan, "score", *without_derivatives(primals))
     pairs = zip(jax.tree.leaves(score), changes, is_held, strict=True)

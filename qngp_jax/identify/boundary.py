@@ -50,7 +50,8 @@ def walk(
 
     def is_level(sign: int) -> bool:
         values = [value for offset, value in seen.items() if 0 < sign * offset <= REACH]
-        return np.median(values[-3:]) > height - tolerance - 3 * noise and np.isfinite(values[0])
+        is_high = np.median(values[-3:]) > height - tolerance - 3 * noise
+        return bool(is_high) and values[0] > -np.inf
 
     def falls(sign: int) -> bool:
         least = min(value for offset, value in seen.items() if sign * offset > 0)

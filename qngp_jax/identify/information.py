@@ -14,7 +14,7 @@ from qngp_jax.identify import ridges, thresholds
 from qngp_jax.identify.objective import Objective
 
 MOST_QUIET_ROUNDS = 16
-MOST_ROUGH_ROUNDS = 4
+MOST_ROUGH_ROUNDS = 2
 MOST_SHORTENINGS = 6  # each by a factor of three
 
 
@@ -159,7 +159,7 @@ def _scaled_curvature(
             num_fits + 1,
         )
         plausible = np.maximum(np.clip(1, np.abs(values) - errors, np.abs(values) + errors), 1 / 25)
-        # Across a curved ridge the curvature grows with the probe, and full corrections would swing.
+        # Across a curved ridge the curvature grows with the probe, so full corrections swing.
         is_swinging = is_quiet and num_fits > 2
         axes = limited(
             found.axes / plausible ** np.where(is_swinging & (plausible > 0.05), 0.25, 0.5)

@@ -94,8 +94,9 @@ def pooled_log_likelihood(log_likelihoods: np.ndarray) -> tuple[float, float]:
     total, middle = float(_log_mean_exp(values).sum()), np.median(values, axis=0)
     if len(values) == 1 or not np.isfinite(middle).all():
         return total, 0.0 if len(values) == 1 else np.inf
-    # A run that lost track counts for nothing, however low it is.
-    deviations = np.maximum(values, middle - 2 * (values.max(axis=0) - middle) - 2).std(0, ddof=1)
+    # The mean likelihood rests on the higher runs, and the lower tail is often much longer.
+    upper = np.sqrt(2 * np.mean(np.maximum(values - middle, 0) ** 2, axis=0))
+    deviations = np.minimum(np.maximum(values, middle - 10 * upper).std(axis=0, ddof=1), 1.2 * upper)
     errors = deviations * np.interp(deviations, *_damping(len(values)))
     return total, float(np.linalg.norm(errors))
 

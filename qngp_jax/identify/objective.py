@@ -200,7 +200,7 @@ class Objective:
         return Objective(problem, self.given, self.ledger, start).tempered(1)
 
     def tempered(self, power: float) -> "Objective":
-        """With the observation density raised to a power. Below one, a filter keeps track better."""
+        """With the observation density raised to a power. Below one, filters keep track."""
         panel, powers = self.given.panel, None
         if self.estimator.can_be_tempered:
             powers = np.full(len(panel.y), power, self.given.held.dtype)

@@ -23,6 +23,18 @@ def regain_ground(state: FitState) -> FitState:
     return state.moved_to(moves.main_climber(state, best.estimate, best.whitening))
 
 
+def search_afresh(state: FitState) -> FitState:
+    """A warm start can carry a poor mode of the states all the way from the first parameters."""
+    objective, (height, noise) = state.objective, monte_carlo.level(state.measured)
+    if not state.measured.diagnostics.may_have_modes.any() or state.is_spent:
+        return state
+    cold = objective([state.estimate], starts=[None]).rows(0)
+    if not cold.values > height + 1 + 4 * noise:
+        return state
+    climber = state.climber.but(warm_start=cold.warm_starts)
+    return moves.start_afresh(state.moved_to(climber), state.estimate)
+
+
 def walk_to_ends(state: FitState, indices: Iterable[int]) -> FitState:
     """Moves to a higher point if a walk finds one, and otherwise records the level ends."""
     objective, request, ends = state.objective, state.request, dict(state.level_ends)

@@ -44,7 +44,7 @@ def _disagreement(
     width, solver = places[1] - places[0], np.linalg.pinv(np.vander(places, 3))
     # How far a parabola through the gaps departs, at each end, from its value in the middle.
     departures = np.array([[1, 1, 0], [1, -1, 0]]) @ solver
-    sweeps, ratio = [], 0.0
+    sweeps, ratio = list[tuple[np.ndarray, np.ndarray]](), 0.0
     for _ in range(1 if objective.estimator.is_exact else thresholds.MOST_SWEEPS):
         result = objective(point + np.outer(places, step))
         if not result.is_finite.all():

@@ -22,6 +22,7 @@ def run(state: FitState) -> FitState:
     """After the approach, goes through the stages in turn, and back to the first after any move."""
     stages = (
         tuning.correct,
+        restarts.search_afresh,
         restarts.regain_ground,
         restarts.leave_plateau,
         restarts.reheat,

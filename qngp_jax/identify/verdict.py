@@ -30,7 +30,7 @@ def on_user_scale(state: FitState, point: np.ndarray) -> list[np.ndarray]:
 
 def _boundaries(state: FitState) -> dict[int, str]:
     """The elements that are on a boundary, each with that boundary."""
-    parameterisation, found = state.objective.problem.parameterisation, {}
+    parameterisation, found = state.objective.problem.parameterisation, dict[int, str]()
     for i, end in state.level_ends.items():
         if end:
             found |= parameterisation.limits_reached(i, end)

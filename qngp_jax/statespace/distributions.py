@@ -98,7 +98,7 @@ class Categorical:
     def __init__(self, probs: Any) -> None:
         if np.ndim(probs if not _checks.is_traced(probs) else jnp.asarray(probs)) == 0:
             raise ValueError(
-                "`probs` of qn.Categorical is one number. Give one for each value, as in [1 - p, p]."
+                "`probs` of qn.Categorical is one number. Give one for each value: [1 - p, p]."
             )
         if not _checks.is_traced(probs) and min(_checks.numbers(probs), default=-1) < 0:
             raise ValueError("`probs` of qn.Categorical is empty or negative. Give probabilities.")

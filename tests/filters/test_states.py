@@ -3,6 +3,7 @@
 import jax
 import linear
 import numpy as np
+import pytest
 import scipy.stats
 from linear import SCALAR, SCALAR_PARAMS, VECTOR, VECTOR_PARAMS
 from numpy.testing import assert_allclose
@@ -13,6 +14,9 @@ U = np.random.default_rng(1).normal(size=(15, 1))
 Y = linear.data(VECTOR_PARAMS, 15, U)
 Y[4] = Y[7, 0] = np.nan
 OPTIONS = {"key": jax.random.key(0), "num_particles": 20_000, "inputs": U[:12]}
+
+
+every_method = pytest.mark.parametrize("method", ["bootstrap", "lookahead", "kalman"])
 
 
 def given_first(count):
@@ -29,25 +33,34 @@ def assert_band(band, mean, std):
     assert_allclose([band.lower, band.upper], [mean - 1.96 * std, mean + 1.96 * std], atol=0.15)
 
 
-def test_filter_and_residuals():
-    result = qn.particle_filter(VECTOR, VECTOR_PARAMS, Y[:12], **OPTIONS)
+@every_method
+def test_filter_and_residuals(method):
+    result = qn.particle_filter(VECTOR, VECTOR_PARAMS, Y[:12], method=method, **OPTIONS)
     assert_band(
         result, *(np.array([given_first(t + 1)[i][0, t] for t in range(12)]) for i in (0, 1))
     )
-    mean, std = (np.array([given_first(t)[i][1, t] for t in range(1, 12)]) for i in (0, 1))
-    assert_allclose(result.residuals[1:], (Y[1:12] - mean) / std, atol=0.05)
+    (mean, covariance), y = linear.joint(VECTOR_PARAMS, 12, U[:12]), Y[:12].ravel()
+    seen = np.flatnonzero(~np.isnan(y))
+    root = np.linalg.cholesky(covariance[np.ix_(24 + seen, 24 + seen)])
+    y = y.copy()
+    y[seen] = np.linalg.solve(root, y[seen] - mean[24 + seen])
+    assert_allclose(result.residuals.ravel(), y, atol=0.05)
     assert abs(result.log_likelihood - linear.log_likelihood(VECTOR_PARAMS, Y[:12], U[:12])) < 0.1
 
 
-def test_smoother_and_its_paths():
-    result = qn.smooth(VECTOR, VECTOR_PARAMS, Y[:12], num_paths=4000, **OPTIONS)
+@every_method
+def test_smoother_and_its_paths(method):
+    result = qn.smooth(VECTOR, VECTOR_PARAMS, Y[:12], num_paths=4000, method=method, **OPTIONS)
     assert_band(result, *(part[0, :12] for part in given_first(12)))
     covariance = linear.conditional(VECTOR_PARAMS, Y[:12], U[:12])[1][:24, :24]
     assert_allclose(np.cov(result.paths.reshape(4000, 24).T), covariance, atol=0.06)
 
 
-def test_forecast():
-    result = qn.forecast(VECTOR, VECTOR_PARAMS, Y[:12], future_inputs=U[12:], **OPTIONS)
+@every_method
+def test_forecast(method):
+    result = qn.forecast(
+        VECTOR, VECTOR_PARAMS, Y[:12], future_inputs=U[12:], method=method, **OPTIONS
+    )
     mean, std = (part[:, 12:] for part in given_first(12))
     assert_band(result.states, mean[0], std[0])
     assert_band(result, mean[1], std[1])

@@ -1,46 +1,29 @@
-"""Fits of one linear model, whose exact answers are known. They share one compilation."""
+"""Fits of one linear model on the bootstrap filter, against its exact answers."""
 
 import dataclasses
 import functools
 import logging
+import warnings
 
+import fits
 import jax
-import jax.numpy as jnp
 import linear
 import numpy as np
 import optax
 import pandas as pd
 import pytest
-import scipy.optimize
+from fits import KEY, START, Y, covariance_at, exact, maximise
 from linear import SCALAR
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
-from qngp_jax import plot
-from qngp_jax.identify import noise
-from qngp_jax.identify.ascent import Ascent
-from qngp_jax.identify.escapes import Escapes
-from qngp_jax.identify.objective import Objective
+from qngp_jax._compiling import run_each
+from qngp_jax.filters import devices
+from qngp_jax.identify import monte_carlo, moves, restarts, stages
+from qngp_jax.identify.climbers.quasi_newton import QNGP
+from qngp_jax.identify.objective import Objective, launch
 
-KEY = jax.random.key(0)
-START = {"a": 0.1, "m": 0, "q": 2, "r": 2}
-Y = linear.data(linear.SCALAR_PARAMS, 120)
-Y[[7, 50]] = np.nan
-
-
-def fit(start=START, y=Y, model=SCALAR, **options):
-    return qn.fit(model, start, y, **{"key": KEY, "fixed": "m"} | options)
-
-
-def exact(p):
-    return linear.log_likelihood(jax.tree.map(float, p), Y)
-
-
-def maximise(function, names="aqr", held=START):
-    found = scipy.optimize.minimize(
-        lambda v: -function(held | dict(zip(names, v, strict=True))), [0.6] * len(names)
-    )
-    return held | dict(zip(names, found.x, strict=True)), -found.fun
+fit = functools.partial(fits.fit, method="bootstrap")
 
 
 @functools.cache
@@ -50,11 +33,7 @@ def default_fit():
 
 def test_estimate_errors_and_criteria():
     result, (mle, maximum) = default_fit(), maximise(exact)
-    hessian = np.array(
-        [linear.slope(lambda p, i=i: linear.slope(exact, p, 1e-3)[i], mle, 1e-3) for i in range(4)]
-    )
-    free = np.ix_([0, 2, 3], [0, 2, 3])
-    covariance = np.linalg.inv(-hessian[free])
+    free, covariance = np.ix_([0, 2, 3], [0, 2, 3]), covariance_at(mle)
     errors = np.sqrt(np.diag(covariance))
     assert result.converged and not result.warnings
     assert maximum - exact(result.params) < 0.1
@@ -110,24 +89,6 @@ def test_a_level_that_starts_a_thousand_deviations_away():
     assert result.converged and result.log_likelihood > maximise(exact)[1] - 0.3
 
 
-def test_a_variance_comes_back_from_near_zero():
-    result = fit(START | {"q": 1e-3}, stderr=False)
-    assert maximise(exact)[1] - exact(result.params) < 0.1
-
-
-def test_a_parameter_that_barely_shows_at_the_start_does_not_wreck_the_fit():
-    """Its first Newton step is some twelve orders of magnitude too long."""
-    model = qn.StateSpaceModel(
-        lambda p: qn.Normal(0.0, 0.0),
-        lambda p, x, t, u: qn.Normal(x, 0.0),
-        lambda p, x, t, u: qn.Normal(p["m"] ** 3, 1.0),
-    )
-    y = 1 + np.random.default_rng(0).normal(size=50)
-    result = qn.fit(model, {"m": 1e-6}, y, key=KEY, num_particles=1, stderr=False)
-    assert result.converged
-    assert_allclose(result.params["m"] ** 3, y.mean(), atol=0.03)
-
-
 def test_several_starts():
     result = fit(num_starts=3, stderr=False)
     assert len(result.start_log_likelihoods) == 3
@@ -140,17 +101,6 @@ def test_another_optimiser():
     assert result.converged and maximise(exact)[1] - exact(result.params) < 0.1
 
 
-def test_log_prior():
-    def log_prior(p):
-        return -50 * (p["a"] - 0.3) ** 2
-
-    def posterior(p):
-        return exact(p) + log_prior(p)
-
-    result = fit(log_prior=log_prior, stderr=False)
-    assert maximise(posterior)[1] - posterior(result.params) < 0.1
-
-
 def test_too_few_iterations_are_not_convergence():
     with pytest.warns(UserWarning, match="Not converged after 2"):
         result = fit(max_iterations=2, stderr=False)
@@ -161,10 +111,10 @@ def test_too_few_iterations_are_not_convergence():
 def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, calls):
     evaluate = Objective.__call__
 
-    def interrupted(self, points):
-        if self.count >= calls:
+    def interrupted(self, *args, **kwargs):
+        if self.ledger.num_evaluations >= calls:
             raise KeyboardInterrupt
-        return evaluate(self, points)
+        return evaluate(self, *args, **kwargs)
 
     monkeypatch.setattr(Objective, "__call__", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
@@ -174,64 +124,97 @@ def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, calls):
 
 
 def test_an_interrupt_on_a_detour_returns_to_where_it_began(monkeypatch):
-    def stray(self, _):
-        self.course.resume_at(self.course.start, self.course.basis())
+    def stray(state):
+        back = state.climber.but(estimate=state.request.start)
+        state.but(is_on_detour=True).moved_to(back).checkpointed()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Escapes, "reheats", stray)
+    monkeypatch.setattr(restarts, "reheat", stray)
     with pytest.warns(UserWarning, match="interrupted"):
         assert exact(fit().params) > exact(START) + 50
 
 
-def test_a_maximum_on_a_kink_is_recognised():
-    model = qn.StateSpaceModel(
-        lambda p: qn.Normal(0.0, 0.0),
-        lambda p, x, t, u: qn.Normal(x, 0.0),
-        lambda p, x, t, u: qn.Normal(p["level"], 1.0),
-    )
-    y = np.random.default_rng(0).normal(2, 1, size=30)
-    options = {"key": KEY, "num_particles": 1, "stderr": False, "score": "pathwise"}
-    # The data pull with a slope of about 30 at 1, which the prior's kink outweighs.
-    result = qn.fit(
-        model, {"level": 4}, y, log_prior=lambda p: -45 * abs(p["level"] - 1), **options
-    )
-    assert result.converged and abs(result.params["level"] - 1) < 0.005
-    assert result.num_iterations < 300
+def first_state(monkeypatch, start, **options):
+    """The state that a fit begins from."""
+    states = []
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
+        patch.setattr(stages, "run", lambda state: states.append(state) or state)
+        fit(start, **options)
+    return states[0]
 
 
 def test_the_scores_bias_is_measured(monkeypatch):
     """Against the exact score, with so few particles that the bias is plain."""
-    courses = []
-    monkeypatch.setattr(Ascent, "run", lambda self, _: courses.append(self.course))
-    best = maximise(exact)[0]
-    with pytest.warns(UserWarning):
-        fit(best, num_particles=64)
-    (course,) = courses
-    replicates = course.replicate(1500)
-    measured = noise.measure(replicates, course.basis())
-    assert noise._is_spread_over_time(replicates)
-    assert_allclose(measured.squared_bias**0.5, np.linalg.norm(measured.mean), rtol=0.35)
+    state = first_state(monkeypatch, maximise(exact)[0], num_particles=64)
+    state = moves.with_replicates(state, 1500)
+    assert monte_carlo.is_spread_over_time(state.replicates)
+    assert_allclose(state.scatter.squared_bias**0.5, np.linalg.norm(state.scatter.mean), rtol=0.35)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "lookahead"])
+def test_monte_carlo_errors_match_the_spread_over_keys(method):
+    model = dataclasses.replace(SCALAR, observation=lambda p, x, t, u: qn.StudentT(5.0, x, p["r"]))
+    options = {"num_particles": 64} if method == "bootstrap" else {"model": model}
+    with warnings.catch_warnings(action="ignore"):  # of bias, from so few particles
+        results = [
+            fit(key=key, method=method, stderr=False, **options)
+            for key in jax.random.split(KEY, 16)
+        ]
+    found = [[*linear.flat(one.params), one.log_likelihood] for one in results]
+    stated = [[*linear.flat(one.monte_carlo_error), one.log_likelihood_error] for one in results]
+    free = [0, 2, 3, 4]
+    ratios = np.median(stated, axis=0)[free] / np.std(found, axis=0, ddof=1)[free]
+    assert ratios.min() > 0.5 and ratios.max() < 2
+
+
+@pytest.mark.parametrize("deviation", [0.1, 1.0, 4.0, 12.0])
+def test_the_error_of_a_pooled_log_likelihood_has_no_ceiling(deviation):
+    runs = deviation * np.random.default_rng(1).gumbel(size=(300, 24, 1)) / -1.28  # skewed low
+    values, errors = np.transpose([monte_carlo.pooled_log_likelihood(run) for run in runs])
+    assert 0.5 < np.median(errors) / values.std() < 2
+
+
+def test_qngp_finishes_a_noisy_fit(monkeypatch):
+    climbers, judge = [], stages.judge
+    monkeypatch.setattr(
+        stages, "judge", lambda state: climbers.append(state.climber) or judge(state)
+    )
+    assert fit(stderr=False).converged
+    assert isinstance(climbers[-1], QNGP) and climbers[-1].num_averaged > 1
+
+
+def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
+    options = {"num_particles": 64, "num_starts": 3, "max_iterations": 12, "stderr": False}
+    sizes = []
+
+    def counted(function, static, calls, may_tune):
+        sizes.extend(int(call[-1]) for call in calls)
+        return run_each(function, static, calls, False)
+
+    with warnings.catch_warnings(action="ignore"):  # too few iterations
+        expected = fit(**options)
+        monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
+        monkeypatch.setattr("qngp_jax.identify.objective.run_each", counted)
+        found = fit(**options)
+    assert_allclose(linear.flat(found.params), linear.flat(expected.params), rtol=1e-6)
+    assert sum(sizes) == found.num_evaluations > 3 * len(sizes)
+    assert {3, 6, 12} <= set(sizes)  # the starts, the curvature's probes and the replicates
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "lookahead", "kalman"])
+def test_a_batched_launch_lowers_for_accelerators(method, monkeypatch, float32):
+    objective = first_state(monkeypatch, START, method=method).objective
+    monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
+    function = jax.jit(functools.partial(launch, objective.problem, "terms"))
+    arguments = objective.given, np.zeros((16, 3), "f4"), np.arange(16), None, 16
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "callback" not in text and "lapack" not in text
 
 
 def test_a_collapse_is_located():
     with pytest.warns(UserWarning) as caught:
         fit(y=np.where(np.arange(120) == 33, 1e3, Y), max_iterations=2, stderr=False)
     assert any("collapses at index 33" in str(warning.message) for warning in caught)
-
-
-def test_profile_likelihood_and_plots():
-    result = default_fit()
-    profile = qn.profile_likelihood(
-        SCALAR, result.params, Y, name="a", values=[0.5, 0.97], key=KEY, fixed="m"
-    )
-    expected = [maximise(exact, "qr", START | {"a": a})[1] for a in (0.5, 0.97)]
-    assert_allclose(profile.log_likelihood, expected, atol=0.3)
-    highest = maximise(exact, "aqr", START)[1]
-    assert highest > max(expected) + 0.5  # the grid misses the maximum
-    assert_allclose(plot.profile(profile).lines[-1].get_ydata(), highest - 1.92, atol=0.3)
-    (line,) = plot.parameters(result, names=["q"]).lines
-    assert_allclose(line.get_ydata()[-1], result.params["q"])
-    assert len(plot.loss(result).lines[0].get_ydata()) == result.num_iterations
 
 
 def test_a_boundary_is_named():
@@ -255,29 +238,6 @@ def test_parameters_that_are_not_identifiable_are_named():
     assert result.stderr["m"] == result.stderr["q"] == np.inf and result.stderr["a"] < 0.2
 
 
-def test_arrays_a_covariance_and_several_series_in_float32(float32):
-    model = qn.StateSpaceModel(
-        lambda p: qn.Normal(0.0, 0.0),
-        lambda p, x, t, u: qn.Normal(x, 0.0),
-        lambda p, x, t, u: qn.MultivariateNormal(p["mean"], p["R"]),
-        {"R": qn.positive_definite},
-    )
-    y = np.random.default_rng(0).multivariate_normal([1, 50], [[1, 6], [6, 100]], 200)
-    result = qn.fit(
-        model, {"mean": [0, 0], "R": jnp.eye(2)}, [y[:150], y[150:]], key=KEY, num_particles=1
-    )
-    covariance = np.cov(y.T, ddof=0)
-    variances = np.diag(covariance)
-    errors = {
-        "mean": np.sqrt(variances / 200),
-        "R": np.sqrt((covariance**2 + np.outer(variances, variances)) / 200),
-    }
-    assert result.converged and result.num_observations == 200
-    gaps = linear.flat(result.params) - linear.flat({"mean": y.mean(axis=0), "R": covariance})
-    assert np.abs(gaps / linear.flat(errors)).max() < 0.25
-    assert_allclose(linear.flat(result.stderr), linear.flat(errors), rtol=0.05)
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -290,6 +250,9 @@ def test_arrays_a_covariance_and_several_series_in_float32(float32):
         ({"tolerance": 0}, "tolerance"),
         ({"optimizer": optax.adam}, "optimizer"),
         ({"mesh": 2}, "mesh"),
+        ({"method": "best"}, "method"),
+        ({"method": "finite"}, "finitely many values"),
+        ({"method": "kalman", "score": "paths"}, "belong to the bootstrap filter"),
     ],
 )
 def test_mistakes_are_named(change, message):

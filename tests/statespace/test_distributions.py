@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qngp_jax as qn
-from qngp_jax.statespace.logarithm import log
 from qngp_jax.filters.particle.normals import standard_normals
+from qngp_jax.statespace.logarithm import log
 
 CASES = {
     "normal": (lambda: qn.Normal(1, 2), stats.norm(1, 2)),

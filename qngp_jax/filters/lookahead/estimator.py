@@ -86,10 +86,8 @@ class Lookahead(Sampler):
         diagnostics = take(run.health, slice(num_steps)).diagnostics()
         return diagnostics._replace(value_error=run.value_error, is_unsound=~mode.is_found)
 
-    def _may_have_modes(self, chain: Chain, path: Path, rows: Moment) -> Any:
-        """False only for a linear transition with observations that look log-concave."""
-        if not self.structure.has_linear_transition or not chain.has_gaussian_start:
-            return True
+    def _modes(self, chain: Chain, path: Path, rows: Moment) -> dict[str, Any]:
+        """Only a linear transition with log-concave observations is sure to have one mode."""
         # Chords from each state to far on either side of where the path goes at other times.
         other = jnp.roll(path.states, len(path.states) // 3 + 1, axis=0)
         ends = jnp.stack([other, -other, -path.states, 4 * path.states - 3 * other])
@@ -97,7 +95,12 @@ class Lookahead(Sampler):
         points = path.states[None, None] + shares * (ends - path.states[None])[None]
         along = jax.vmap(jax.vmap(lambda x: jax.vmap(chain.log_observation)(x, rows)))(points)
         bend = along[2:] + along[:-2] - 2 * along[1:-1]
-        return jnp.any(bend > 1e-3 + 1e-4 * (jnp.abs(along[2:]) + jnp.abs(along[:-2])))
+        rounding = 1e-3 + 1e-4 * (jnp.abs(along[2:]) + jnp.abs(along[:-2]))
+        is_linear = self.structure.has_linear_transition and chain.has_gaussian_start
+        return {
+            "may_have_modes": jnp.any(bend > rounding) | (not is_linear),
+            "is_ambiguous": jnp.any(along[1:-1] < jnp.minimum(along[:1], along[-1:]) - 1),
+        }
 
     def evaluate(
         self, params: Any, series: Series, key: jax.Array, detail: Detail, start: Any = None
@@ -125,13 +128,12 @@ class Lookahead(Sampler):
             jumps = audit.jumps(self, params, sample, take(rows, slice(num_steps)), key)
             diagnostics = diagnostics._replace(jumps=jumps)
         if detail == "terms":
-            has_modes = self._may_have_modes(chain, mode.path, rows)
-            diagnostics = diagnostics._replace(may_have_modes=has_modes)
+            diagnostics = diagnostics._replace(**self._modes(chain, mode.path, rows))
         # A likelihood of -inf has no slope to speak of.
-        slopes = jax.tree.map(
+        score, score_terms = jax.tree.map(
             lambda leaf: jnp.where(all_finite(terms), leaf, 0), (score, score_terms)
         )
-        return Evaluation(terms, diagnostics, *slopes, mode.path)
+        return Evaluation(terms, diagnostics, score, score_terms, mode.path)
 
     def filter(
         self, params: Any, series: Series, key: jax.Array, level: Any
@@ -178,13 +180,20 @@ class Lookahead(Sampler):
         own, diagnostics = evidence.scatter, evidence.diagnostics
         limit = PLAINLY_GOOD * max(1, evidence.num_rows / 1000) ** 0.5
         is_quiet = own.value_deviation < limit and own.variance < 0.1 * len(own.mean)
-        if is_quiet and not (diagnostics.is_unsound.any() or diagnostics.may_have_modes.any()):
+        if is_quiet and not (diagnostics.is_unsound | diagnostics.may_have_modes).any():
             return False
+        # Among several modes the guide's choice can stall a climb, or lead it to a poor top.
+        is_ambiguous = diagnostics.is_ambiguous.any()
+        has_stalled = np.sum(own.mean**2) > 10 * len(own.mean) or own.value_deviation > 3 * limit
+        if is_ambiguous and (has_stalled or diagnostics.is_unsound.any()):
+            return True
         # Both are unbiased, so whichever is clearly lower misses much of the likelihood.
         witness = dataclasses.replace(rival, num_particles=max(rival.num_particles, WITNESSES))
         values = np.fmax(evidence.values_of(witness), -1e100)
         doubt = 3 * np.hypot(own.value_error, values.std(ddof=1) / len(values) ** 0.5)
         if values.mean() > own.value + 0.1 + doubt or values.max() > own.value + 7 + doubt:
+            return True
+        if is_ambiguous and values.std(ddof=1) < limit and values.mean() > own.value - 1 - doubt:
             return True
         if is_quiet or values.max() < own.value - doubt / 3:
             return False

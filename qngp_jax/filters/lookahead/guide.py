@@ -103,7 +103,7 @@ def build(chain: Chain, path: Path, expansion: Expansion) -> Guide:
     last = jax.tree.map(jnp.zeros_like, take((expansion.curvature, expansion.slope), 0))
     rows = (expansion, path.noise, expansion.reached.mean - targets)
     first, (curvatures, slopes, tilts) = jax.lax.scan(step, last, rows, reverse=True)
-    first_tilt = tilted(*first, chain.start().factor, path.first_noise)
+    first_tilt = tilted(first[0], first[1], chain.start().factor, path.first_noise)
     return Guide(
         Leg(Lookout(path.states[0], *first), path.first_noise, first_tilt),
         Leg(Lookout(targets, curvatures, slopes), path.noise, tilts),

@@ -77,7 +77,7 @@ def filtered_path(chain: Chain, rows: Moment) -> Path:
 
 
 class _Search(NamedTuple):
-    count: jax.Array
+    num_steps: jax.Array
     path: Path
     height: jax.Array
     share: jax.Array  # of the Newton step to try
@@ -110,7 +110,7 @@ def search(chain: Chain, start: Path, rows: Moment) -> Mode:
         shrinks = is_trusted | now.convexifies
         share = jnp.where(is_better, jnp.minimum(2 * now.share, 1), now.share / (1 + 3 * shrinks))
         return _Search(
-            now.count + 1,
+            now.num_steps + 1,
             *select(is_better, (path, height), (now.path, now.height)),
             share,
             now.convexifies | ~is_trusted,
@@ -120,7 +120,7 @@ def search(chain: Chain, start: Path, rows: Moment) -> Mode:
 
     no, infinity = jnp.array(False), jnp.array(jnp.inf, float)
     first = _Search(jnp.array(0), start, -infinity, jnp.array(1.0, float), no, infinity, no)
-    last = jax.lax.while_loop(lambda now: ~now.is_done & (now.count < MOST_STEPS), step, first)
+    last = jax.lax.while_loop(lambda now: ~now.is_done & (now.num_steps < MOST_STEPS), step, first)
     is_found = last.gain < STILL_FAR * tolerance / NEAR_ENOUGH
     return Mode(last.path, last.convexifies, jnp.isfinite(last.height), is_found)
 

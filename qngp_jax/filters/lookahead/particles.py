@@ -158,10 +158,10 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
     (x, log_weights), (terms, sizes, num_nan, last_deaths, history) = jax.lax.scan(
         block, (x, log_ratios - math.log(count)), blocks
     )
-    log_weights, term, size = _normalised(log_weights)
+    log_weights, term, last_size = _normalised(log_weights)
     # Each block is judged by the weights at its end.
     terms = jnp.append(terms[1:], term).at[0].add(terms[0])
-    sizes, ends = jnp.append(sizes[1:], size), jnp.append(history.resampled[1:], True)
+    sizes, ends = jnp.append(sizes[1:], last_size), jnp.append(history.resampled[1:], True)
     places = jnp.arange(BLOCK)[None] == jnp.clip(last_deaths, 0, BLOCK - 1)[:, None]
     places = jnp.where((last_deaths < BLOCK)[:, None], places, jnp.arange(BLOCK)[None] == 0)
     health = Health(

@@ -85,4 +85,4 @@ def smoothed(
     band, sizes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:num_steps], found)
     chosen = jax.random.choice(key, sampler.num_particles, (num_paths,), p=last)
     paths = particles.along(history.states, particles.ancestry(run, chosen)[1])[:num_steps]
-    return SmoothResult(*band, _shaped(sampler, paths.swapaxes(0, 1)), sizes)
+    return SmoothResult(*Band(*band), _shaped(sampler, paths.swapaxes(0, 1)), sizes)

@@ -1,0 +1,115 @@
+import dataclasses
+
+import grid
+import jax
+import jax.numpy as jnp
+import linear
+import numpy as np
+import pytest
+import scipy.stats
+from grid import POINTS
+from linear import VECTOR, VECTOR_PARAMS
+from numpy.testing import assert_allclose
+from unbiased import assert_unbiased
+
+import qngp_jax as qn
+from qngp_jax.filters.lookahead import mode
+
+KEY = jax.random.key(0)
+# A nonlinear mean, noise that depends on the state, and a density that is not log-concave.
+BENT = qn.StateSpaceModel(
+    lambda p: qn.Normal(0.0, 1.0),
+    lambda p, x, t, u: qn.Normal(p["a"] * jnp.sin(x), p["q"] * (1 + jnp.tanh(x) / 4)),
+    lambda p, x, t, u: qn.StudentT(4.0, x, p["r"]),
+)
+PARAMS = {"a": 1.2, "q": 0.5, "r": 0.7}
+Y = np.array([0.3, 1.1, np.nan, 2.0, -1.5, 0.9, 1.3, 0.2, -0.4, -1.2, -0.8])
+
+
+def on_the_grid(p):
+    densities = np.nan_to_num(scipy.stats.t.pdf(Y[:, None], 4, POINTS, p["r"]), nan=1)
+    scales = p["q"] * (1 + np.tanh(POINTS) / 4)
+    return grid.filtered(scipy.stats.norm.pdf(POINTS), p["a"] * np.sin(POINTS), scales, densities)
+
+
+def test_unbiased_against_a_grid_filter():
+    options = {"method": "lookahead", "num_particles": 16, "resample_below": 1.0}
+    assert_unbiased(BENT, PARAMS, Y, lambda p: on_the_grid(p)[0], **options)
+
+
+@pytest.mark.parametrize("reference", ["grid", "kalman"])
+def test_unbiased_with_a_deliberately_bad_guide(reference, monkeypatch):
+    """The guide is built around the mode of a model with other parameters."""
+    guide_at = mode.guide_at
+
+    def misled(chain, *rest):
+        wrong = chain.params | {"a": -0.5, "r": 1.5}
+        return guide_at(dataclasses.replace(chain, params=wrong), *rest)
+
+    monkeypatch.setattr(mode, "guide_at", misled)
+    model, params = (BENT, PARAMS) if reference == "grid" else (linear.SCALAR, linear.SCALAR_PARAMS)
+    exact = on_the_grid(params)[0] if reference == "grid" else linear.log_likelihood(params, Y)
+    options = {"method": "lookahead", "num_particles": 63}  # a count that nothing else compiles
+
+    def ratio(key):
+        return jnp.exp(qn.log_likelihood(model, params, Y, key=key, **options) - exact)
+
+    ratios = jax.jit(lambda keys: jax.lax.map(ratio, keys))(jax.random.split(KEY, 4000))
+    assert 0.4 < ratios.std() < 2  # the guide is poor, and the check has power
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios))
+
+
+def test_exact_for_a_linear_panel_with_inputs_and_gaps_in_float32(float32):
+    u = np.random.default_rng(1).normal(size=(10, 1))
+    y = linear.data(VECTOR_PARAMS, 10, u)
+    y[4] = y[7, 0] = np.nan
+
+    def exact(p):
+        return linear.log_likelihood(p, y, u) + linear.log_likelihood(p, y[:6], u[:6])
+
+    def estimate(p, key):
+        options = {"key": key, "inputs": [u, u[:6]], "method": "lookahead", "num_particles": 2}
+        return qn.log_likelihood(VECTOR, p, [y, y[:6]], **options)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(estimate), (None, 0)))
+    values, scores = both(VECTOR_PARAMS, jax.random.split(KEY, 2))
+    assert_allclose(values, exact(VECTOR_PARAMS), atol=1e-3)
+    first = jax.tree.map(lambda leaf: leaf[0], scores)
+    assert_allclose(linear.flat(first), linear.slope(exact, VECTOR_PARAMS), atol=2e-3)
+
+
+def test_filtered_states_use_no_future_data():
+    options = {"key": KEY, "method": "lookahead", "num_particles": 5000}
+    result = qn.particle_filter(BENT, PARAMS, Y, **options)
+    assert_allclose(result.mean, on_the_grid(PARAMS)[1], atol=0.05)
+    other = qn.particle_filter(BENT, PARAMS, np.append(Y[:6], -Y[6:]), **options)
+    assert_allclose(other.mean[:6], result.mean[:6], atol=1e-9)
+    assert_allclose(other.residuals[:6], result.residuals[:6], atol=1e-9)
+
+
+def test_a_sharp_sensor_with_singular_noise_which_the_bootstrap_filter_loses(lenient_ranks):
+    import simulated
+
+    study = simulated.pendulum()
+    y = study.draw(KEY)[:100]
+    with pytest.warns(UserWarning, match='collapses.*`method="lookahead"`'):
+        lost = qn.log_likelihood(study.model, study.truth, y, key=KEY, num_particles=64)
+    options = {"method": "lookahead", "num_particles": 64}
+    values = [
+        qn.log_likelihood(study.model, study.truth, y, key=key, **options)
+        for key in jax.random.split(KEY, 5)
+    ]
+    assert np.std(values) < 0.05 and lost < min(values) - 10
+
+
+def test_what_it_cannot_do_is_refused():
+    counts = dataclasses.replace(BENT, transition=lambda p, x, t, u: qn.StudentT(3.0, x, 1.0))
+    with pytest.raises(ValueError, match="needs a `transition` that returns qn.Normal"):
+        qn.log_likelihood(counts, PARAMS, Y, key=KEY, method="lookahead")
+    wide = qn.StateSpaceModel(
+        lambda p: qn.Normal(jnp.zeros(300), 1.0),
+        lambda p, x, t, u: qn.Normal(x, 1.0),
+        lambda p, x, t, u: qn.Normal(x[0], p["r"]),
+    )
+    with pytest.raises(ValueError, match='10,000 steps, 300 states.*`method="bootstrap"`'):
+        qn.log_likelihood(wide, PARAMS, np.zeros(10_000), key=KEY, method="lookahead")

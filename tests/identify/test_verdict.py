@@ -1,0 +1,139 @@
+"""What a fit says of itself must be true."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from fits import KEY, START, Y, exact, fit, maximise, regression
+from linear import SCALAR
+from numpy.testing import assert_allclose
+
+import qngp_jax as qn
+from qngp_jax.filters.particle import audit
+
+NOISE = np.random.default_rng(0).normal(size=50)
+
+
+def test_a_parameter_that_barely_shows_at_the_start_does_not_wreck_the_fit():
+    """Its first Newton step is some twelve orders of magnitude too long."""
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.0),
+        lambda p, x, t, u: qn.Normal(x, 0.0),
+        lambda p, x, t, u: qn.Normal(p["m"] ** 3, 1.0),
+    )
+    y = 1 + np.random.default_rng(0).normal(size=50)
+    result = qn.fit(model, {"m": 1e-6}, y, key=KEY, num_particles=1, stderr=False)
+    assert result.converged
+    assert_allclose(result.params["m"] ** 3, y.mean(), atol=0.03)
+
+
+def test_a_maximum_on_a_kink_is_recognised():
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.0),
+        lambda p, x, t, u: qn.Normal(x, 0.0),
+        lambda p, x, t, u: qn.Normal(p["level"], 1.0),
+    )
+    y = np.random.default_rng(0).normal(2, 1, size=30)
+    options = {"key": KEY, "num_particles": 1, "stderr": False, "score": "pathwise"}
+    # The data pull with a slope of about 30 at 1, which the prior's kink outweighs.
+    result = qn.fit(
+        model, {"level": 4}, y, log_prior=lambda p: -45 * abs(p["level"] - 1), **options
+    )
+    assert result.converged and abs(result.params["level"] - 1) < 0.005
+    assert result.num_iterations < 300
+
+
+@dataclasses.dataclass
+class Survivors:
+    """Hides its discrete draws in `sample`."""
+
+    share: jax.Array
+    count: jax.Array
+
+    def sample(self, key):
+        alive = jax.random.uniform(key, (40,)) < self.share
+        return jnp.sum(alive & (jnp.arange(40) < self.count)) + 4.0
+
+
+def test_a_simulator_with_hidden_discrete_draws_names_its_parameter():
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(10.0, 0.0),
+        lambda p, x, t, u: Survivors(p["s"], x),
+        lambda p, x, t, u: qn.Normal(x, p["r"]),
+        {"s": qn.interval(0, 1), "r": qn.positive},
+    )
+    y = 13 + 3 * NOISE[:20]
+    with pytest.warns(UserWarning, match="gradient for 's' is wrong.*discrete draw"):
+        result = qn.fit(model, {"s": 0.55, "r": 2.0}, y, key=KEY, num_particles=200)
+    assert not result.converged and "identifiable" not in result.summary()
+
+
+def test_a_partly_wrong_gradient_is_caught_in_an_exact_likelihood():
+    def observation(p, t):
+        return qn.Normal(p["a"] + jax.lax.stop_gradient(p["a"]) * (t / 25 - 1), p["r"])
+
+    model = regression(observation, {"r": qn.positive})
+    with pytest.warns(UserWarning, match="gradient for 'a' is wrong"):
+        assert not qn.fit(model, {"a": 0.0, "r": 1.0}, 3 + NOISE, key=KEY).converged
+
+
+def test_a_score_that_disagrees_with_the_values_is_changed(monkeypatch):
+    """With the audit of supports blinded, only the values can show that the score is wrong."""
+    monkeypatch.setattr(audit, "_leaves_support", lambda before, nudged: jnp.array(False))
+    model = dataclasses.replace(
+        SCALAR, transition=lambda p, x, t, u: qn.Normal(p["a"] * x, 1.0 * (t % 3 == 0))
+    )
+    options = {"model": model, "y": Y[:40], "fixed": {"m": 0, "q": 1, "r": 1}}
+    best = fit(**options)
+    result = fit(method="bootstrap", num_particles=1000, stderr=False, **options)
+    assert result.converged and result.score == "pathwise"
+    assert abs(result.params["a"] - best.params["a"]) < 0.4 * best.stderr["a"]
+
+
+def test_a_named_score_that_cannot_be_right_is_refused():
+    model = dataclasses.replace(SCALAR, transition=lambda p, x, t, u: qn.Normal(p["a"] * x, 0.0))
+    with pytest.raises(ValueError, match="cannot give the right gradient"):
+        fit(model=model, score="backward")
+
+
+def test_a_saddle_is_no_maximum_in_a_profile():
+    model = regression(lambda p, t: qn.Normal(p["a"] * p["b"], p["r"]))
+    start, y = {"a": 0.0, "b": 0.0, "r": 1.0}, 3 + NOISE
+    profile = qn.profile_likelihood(model, start, y, name="r", values=[1.0], key=KEY)
+    assert_allclose(profile.log_likelihood, -25 * np.log(2 * np.pi) - 25 * y.var(), atol=1e-3)
+
+
+def test_a_probe_that_overflows_is_shortened(float32):
+    """Growth barely shows in the data, and a little more of it overflows."""
+    t = np.arange(50)
+    model = regression(lambda p, t: qn.Normal(p["m"] + jnp.exp(p["g"] * t - 12), 1.0))
+    y = NOISE + 2.5 * (t == 49)
+    result = qn.fit(model, {"m": 0.0, "g": 0.2}, y, key=KEY)
+    best = scipy.optimize.least_squares(lambda v: v[0] + np.exp(v[1] * t - 12) - y, [0, 0.25])
+    assert result.converged and np.isfinite(result.covariance).all()
+    assert_allclose([result.params["m"], result.params["g"]], best.x, atol=1e-3)
+
+
+def test_a_refit_from_a_boundary_says_the_same():
+    y, result = np.diff(Y[8:50], 2), None  # which no positive `a` explains
+    model = dataclasses.replace(SCALAR, constraints=SCALAR.constraints | {"a": qn.interval(0, 1)})
+    for _ in range(3):
+        with pytest.warns(UserWarning, match=r"^'a' is on its boundary \(0\)"):
+            result = fit(result.params if result else START, y, model, fixed={"m": 0, "r": 1})
+        assert result.converged and np.isfinite(result.stderr["q"])
+
+
+def test_a_far_start_is_no_boundary():
+    result = fit(START | {"q": 1e-9, "r": 1e4})
+    assert not result.warnings and maximise(exact)[1] - exact(result.params) < 1e-3
+
+
+@pytest.mark.parametrize("mean", [lambda a, b: a * b, lambda a, b: a + b, lambda a, b: a**2 + b**2])
+def test_a_level_ridge_is_not_identifiable(mean):
+    model = regression(lambda p, t: qn.Normal(mean(p["a"], p["b"]), p["r"]), {"r": qn.positive})
+    with pytest.warns(UserWarning, match="Not identifiable from these data: 'a', 'b'\\."):
+        result = qn.fit(model, {"a": 1.0, "b": 1.3, "r": 2.0}, 3 + NOISE, key=KEY)
+    assert_allclose(result.stderr["r"], NOISE.std() / 10, rtol=0.01)
