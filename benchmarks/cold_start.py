@@ -13,7 +13,7 @@ import real_data
 import report
 
 import qngp_jax as qn
-from qngp_jax.identify import ascent, course, quasi_newton
+from qngp_jax.identify import moves
 
 NEAR = 0.1
 # Particles, IF2 iterations and Adam's rate.
@@ -24,26 +24,21 @@ PYPOMP = [
 ]
 SETTINGS = {
     "`fit`": [("fit",)],
-    "our filter, Adam": [("adam", rate) for rate in (0.05, 0.15, 0.4, 1.0)],
-    "our filter, outer-product Newton steps alone": [("scoring",)],
+    "our bootstrap filter, Adam": [("adam", rate) for rate in (0.05, 0.15, 0.4, 1.0)],
     "pypomp, IF2 then Adam": [("pypomp", *setting) for setting in PYPOMP],
 }
 
 
 def by_fit(case, key, **options):
     """The estimate after each iteration, with the time at which it was known."""
-    times, climb = [], course.Course.climb
+    times, steps = [], moves.steps
 
-    class TimedHistory(list):
-        def append(self, row):
+    def timed_steps(*args):
+        for step in steps(*args):
             times.append(time.time())
-            super().append(row)
+            yield step
 
-    def timed_climb(self, *args):
-        self.history = TimedHistory(self.history)
-        climb(self, *args)
-
-    course.Course.climb = timed_climb
+    moves.steps = timed_steps
     trace = qn.fit(case.model, case.start, case.y, key=key, stderr=False, **options).trace.params
     return times, {name: rows.tolist() for name, rows in trace.items()}
 
@@ -57,13 +52,6 @@ def by_adam(case, key, rate):
         score="backward",
         max_iterations=150,
     )
-
-
-def by_scoring(case, key):
-    course.MOST_APPROACH_STEPS, course.is_settled = 150, lambda _: False
-    ascent.prepare_qngp = quasi_newton.prepare_qngp = lambda *_: (None, None)
-    times, trace = by_fit(case, key, max_iterations=150)
-    return times, {name: later_half_means(rows) for name, rows in trace.items()}
 
 
 def later_half_means(rows):

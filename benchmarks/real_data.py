@@ -146,7 +146,7 @@ def shortfall(case, params):
     return case.maximum - value if value < case.maximum + 0.01 else np.inf
 
 
-def exact_standard_errors(case):
+def exact_standard_errors(case, step=1e-3):
     """From second differences of the exact log-likelihood, in flattened order."""
     leaves, structure = jax.tree.flatten(case.mle)
     centre = np.hstack(leaves)
@@ -156,7 +156,7 @@ def exact_standard_errors(case):
         pieces = map(np.reshape, np.split(point, ends), map(np.shape, leaves))
         return case.exact(jax.tree.unflatten(structure, pieces))
 
-    steps = np.diag(1e-3 * np.maximum(np.abs(centre), 0.1))
+    steps = np.diag(step * np.maximum(np.abs(centre), 0.1))
     hessian = [
         [
             (at(centre + a + b) - at(centre + a - b) - at(centre - a + b) + at(centre - a - b))

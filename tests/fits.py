@@ -3,9 +3,11 @@
 import jax
 import linear
 import numpy as np
+import pytest
 import scipy.optimize
 
 import qngp_jax as qn
+from qngp_jax.identify import stages
 
 KEY = jax.random.key(0)
 START = {"a": 0.1, "m": 0, "q": 2, "r": 2}
@@ -15,6 +17,15 @@ Y[[7, 50]] = np.nan
 
 def fit(start=START, y=Y, model=linear.SCALAR, **options):
     return qn.fit(model, start, y, **{"key": KEY, "fixed": "m"} | options)
+
+
+def first_state(call, *args, **options):
+    """The state that a fit would begin from."""
+    states = []
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
+        patch.setattr(stages, "run", lambda state: states.append(state) or state)
+        call(*args, **options)
+    return states[0]
 
 
 def exact(p):

@@ -16,7 +16,6 @@ from tqdm import tqdm
 from qngp_jax import _checks
 from qngp_jax.filters import choose, devices
 from qngp_jax.identify import monte_carlo, stages
-from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
 from qngp_jax.identify.parameterisation import parameterise
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
@@ -151,7 +150,7 @@ def fit(
     ):
         ledger = Ledger(bar.update, bar.set_description_str)
         objective = Objective(problem, given, ledger).tempered(1)
-        state = FitState(request, objective, Climber(start, np.eye(len(start)), start))
+        state = FitState.begin(request, objective)
         try:
             state = stages.run(state.checkpointed())
         except KeyboardInterrupt:

@@ -168,7 +168,7 @@ def _scaled_curvature(
         change /= np.linalg.norm(found.axes / scale[:, None], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
         doubt = 1 + 2 / max(1, near.sum() - size)  # a few differences can look quiet by chance
-        goal = 0.25 if is_rough else target * (1 + num_fits / 10 * is_smooth)
+        goal = 0.25 if is_rough else target * (1 + (num_fits - 1) / 2 * is_smooth)
         if is_scaled and (doubt * errors <= goal * np.maximum(values, 0.7)).all():
             break
         if is_rough and not is_quiet and num_fits >= MOST_ROUGH_ROUNDS:
@@ -188,7 +188,7 @@ def _limiting(
         matrix = _probe(objective, point, radius * axes.T).changes @ axes / radius
         if last is not None and np.isfinite(matrix + last).all():
             values, vectors = np.linalg.eigh((9 * (matrix + matrix.T) - last - last.T) / 16)
-            if values.min() > 0:
+            if values.min() > thresholds.EXACTLY_LEVEL:  # or it lies between two kinks
                 root = vectors / np.sqrt(values)
                 gap = np.linalg.norm(root.T @ (matrix - last) @ root, 2) / 8
                 best = (gap, axes @ root) if gap < best[0] else best
@@ -196,6 +196,15 @@ def _limiting(
             break
         last = matrix
     return best[1]
+
+
+def _falls_both_ways(
+    objective: Objective, point: np.ndarray, level: tuple[float, float], axes: np.ndarray
+) -> np.ndarray:
+    """A shelf that runs off to infinity has curvature too, from its one edge."""
+    shares = thresholds.RADIUS / np.maximum(1, _reach(axes, objective.is_bounded) / 4)
+    values = np.nan_to_num(_probe(objective, point, (shares * axes).T).values, nan=-np.inf)
+    return values.max(axis=0) < level[0] - thresholds.EXACTLY_LEVEL * shares**2 + 3 * level[1]
 
 
 def observed_information(
@@ -211,7 +220,8 @@ def observed_information(
     `level` is the value there and its noise, and `deviation` that of the score along each column of
     `guess`. A rough measurement only has to tell a maximum from a saddle.
     """
-    radius = float(np.clip(3 * deviation, thresholds.RADIUS, 1))
+    margin = 5 if objective.estimator.is_smooth else 3
+    radius = float(np.clip(margin * deviation, thresholds.RADIUS, 1))
     is_quiet = deviation < thresholds.QUIET / 10
     found = _scaled_curvature(objective, point, guess, radius, is_quiet, is_rough)
     if found is None:
@@ -221,7 +231,10 @@ def observed_information(
     is_rising = values < -np.maximum(3 * thresholds.FLAT, 4 * errors)
     resolved = axes[:, is_resolved] / np.sqrt(values[is_resolved])
     flat, reach = axes[:, ~is_resolved & ~is_rising], 0.5
-    if is_resolved.any() and not is_rising.any() and not is_rough:
+    if is_quiet and resolved.size and not is_rough:
+        falls = _falls_both_ways(objective, point, level, resolved)
+        flat, resolved = np.column_stack([flat, resolved[:, ~falls]]), resolved[:, falls]
+    if resolved.size and not is_rising.any() and not is_rough:
         # In units of what each parameter could move alone, a ridge is the longest axis.
         alone = 1 / np.linalg.norm(np.linalg.inv(np.column_stack([resolved, flat])), axis=0)
         resolved = _principal(resolved, alone)
@@ -233,7 +246,9 @@ def observed_information(
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
         if is_quiet and (exact := _limiting(objective, point, resolved, deviation)) is not None:
             resolved, reach = exact, 0.005
-    relative_error = np.mean((errors / values)[is_resolved]) if is_resolved.any() else np.inf
+    relative_error = (
+        np.mean(errors[is_resolved] / values[is_resolved]) if is_resolved.any() else np.inf
+    )
     is_noisy = bool((errors > 0.35 * np.maximum(values, 1)).any())
     return Information(
         resolved, flat, axes[:, is_rising], float(relative_error), is_noisy, point, reach, probes

@@ -96,7 +96,9 @@ def pooled_log_likelihood(log_likelihoods: np.ndarray) -> tuple[float, float]:
         return total, 0.0 if len(values) == 1 else np.inf
     # The mean likelihood rests on the higher runs, and the lower tail is often much longer.
     upper = np.sqrt(2 * np.mean(np.maximum(values - middle, 0) ** 2, axis=0))
-    deviations = np.minimum(np.maximum(values, middle - 10 * upper).std(axis=0, ddof=1), 1.2 * upper)
+    deviations = np.minimum(
+        np.maximum(values, middle - 10 * upper).std(axis=0, ddof=1), 1.2 * upper
+    )
     errors = deviations * np.interp(deviations, *_damping(len(values)))
     return total, float(np.linalg.norm(errors))
 

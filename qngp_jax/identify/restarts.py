@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qngp_jax.identify import boundary, monte_carlo, moves, starts, thresholds
+from qngp_jax.identify import boundary, monte_carlo, moves, starts, thresholds, tuning
 from qngp_jax.identify.climbers.annealing import Annealer
 from qngp_jax.identify.climbers.bhhh import BHHH
 from qngp_jax.identify.state import FitState
@@ -89,10 +89,13 @@ def reheat(state: FitState) -> FitState:
     """
     point, start = state.estimate, state.request.start
     has_fallen = state.objective.is_bounded & (point < start - thresholds.LONG_FALL)
-    share = np.median(state.measured.diagnostics.noise_share.min(axis=1))
+    diagnostics = state.measured.diagnostics
+    share = np.median(diagnostics.noise_share.min(axis=1))
     is_faint = has_fallen.any() and share <= thresholds.LITTLE_NOISE
     if not _may_temper(state) or state.has_reheated or not is_faint:
         return state
+    without_noise = diagnostics._replace(noise_share=0 * diagnostics.noise_share)
+    suited = tuning.if_allowed(state, state.objective.estimator.corrected(without_noise, False))
     state = _tempered_climb(
         state.but(is_on_detour=True, has_reheated=True, information=None),
         length=min(150, state.request.max_iterations // 7),
@@ -102,10 +105,9 @@ def reheat(state: FitState) -> FitState:
     points = [point, state.estimate]
     state, heights = moves.race(state, [BHHH.begin(p, state.objective) for p in points])
     points = [np.where(has_fallen, start - thresholds.SILENCE, p) for p in points]
-    silent, first = starts.first_look(state, points[0])
-    if first.is_finite.all():
-        silent, others = moves.race(silent, [BHHH.begin(p, silent.objective) for p in points])
-        state = silent if others.max() >= heights.max() else state.but(history=silent.history)
+    silent = state if suited is None else state.using(suited)
+    silent, others = moves.race(silent, [BHHH.begin(p, silent.objective) for p in points])
+    state = silent if others.max() >= heights.max() else state.but(history=silent.history)
     return moves.take_over(state).but(is_on_detour=False)
 
 
@@ -119,10 +121,14 @@ def leave_saddle(state: FitState) -> FitState:
     # Mixed, since a product such as a b c is level along each axis.
     mixes = objective.random().normal(size=(4 * (axes.shape[1] > 1), axes.shape[1]))
     ways = np.vstack([mixes / np.linalg.norm(mixes, axis=1, keepdims=True) @ axes.T, axes.T[-3:]])
-    lengths = [1, 0.3, 0.03] if objective.estimator.is_smooth else [1]
-    points = state.estimate + np.vstack([sign * x * ways for x in lengths for sign in (1, -1)])
-    values = np.nan_to_num(objective(points).values, nan=-np.inf)
-    better, bar = points[np.argmax(values)], height + state.request.tolerance + 3 * noise
+    steps, bar = np.vstack([ways, -ways]), height + state.request.tolerance + 3 * noise
+    for _ in range(thresholds.MOST_SHRINKS if objective.estimator.is_smooth else 1):
+        values = np.nan_to_num(objective(state.estimate + steps).values, nan=-np.inf)
+        better = state.estimate + steps[np.argmax(values)]
+        # A step that falls may have passed over the rise.
+        steps = steps[values < 2 * height - bar] / 3
+        if values.max() > bar or not len(steps):
+            break
     if not (values.max() > bar and objective([better]).values[0] > bar):
         # Only values that are noisy could have missed a true rise.
         if not is_rising or noise < thresholds.QUIET:

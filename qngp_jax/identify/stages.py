@@ -19,8 +19,10 @@ from qngp_jax.identify.state import FitState
 
 
 def run(state: FitState) -> FitState:
-    """After the approach, goes through the stages in turn, and back to the first after any move."""
+    """Goes through the stages in turn, and back to the first whenever one moves the fit."""
     stages = (
+        starts.approach,
+        moves.replicate,
         tuning.correct,
         restarts.search_afresh,
         restarts.regain_ground,
@@ -36,9 +38,7 @@ def run(state: FitState) -> FitState:
         tuning.refine_again,
         judge,
     )
-    state = starts.approach(state)
     while state.converged is None:
-        state = moves.replicate(state).checkpointed()
         climber = state.climber
         for stage in stages:
             state = stage(state).checkpointed()
@@ -49,17 +49,19 @@ def run(state: FitState) -> FitState:
 
 def climb(state: FitState) -> FitState:
     """Until the optimiser's own reckoning, and the measured noise, meet the tolerance."""
-    request, needed = state.request, state.num_needed
+    request, estimator, needed = state.request, state.objective.estimator, state.num_needed
     if request.wants_errors:  # which shift with the estimate, and cost more than this
-        needed = min(10 * needed, needed + min(100, request.max_iterations / 10))
+        extra = min(100, request.max_iterations / 10) / (4 if estimator.is_smooth else 1)
+        needed = min(10 * needed, needed + extra)
     target = request.tolerance / 2 ** min(len(state.resumed_from), 2)
 
-    def is_precise(climber: Climber) -> bool:
+    def is_precise(climber: Climber, slack: float = 1) -> bool:
         if isinstance(climber, BFGS):
             return climber.is_settled
-        return climber.shortfall <= target and climber.num_averaged >= needed
+        return climber.shortfall <= target and slack * climber.num_averaged >= needed
 
-    if state.is_spent or is_precise(state.climber):
+    # The noise is only roughly known, and each return to the climb costs new replicates.
+    if state.is_spent or is_precise(state.climber, 1.5 if estimator.is_smooth else 1):
         return state
     return moves.climb(state, [state.climber], is_precise, thresholds.STEPS_BETWEEN_CHECKS)[0]
 

@@ -45,7 +45,9 @@ def rivals(state: FitState, guide: Evaluations, count: int) -> list[Climber]:
 
 def approach(state: FitState) -> FitState:
     """Climbs from each start to near its top, and goes on from the highest."""
-    request, objective = state.request, state.objective
+    if state.has_approached:
+        return state
+    request, objective, state = state.request, state.objective, state.but(has_approached=True)
     if request.optimizer is None and len(request.start) and not objective.estimator.is_exact:
         prepare_qngp(len(request.start), objective.given.held.dtype)
     state, first = first_look(state, request.start)

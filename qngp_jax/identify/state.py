@@ -40,6 +40,7 @@ class FitState:
     level_ends: Mapping[int, int] = dataclasses.field(default_factory=dict)  # see `boundary.Walk`
 
     # What has been tried, so that the fit does not go round in circles.
+    has_approached: bool = False
     best: tuple[float, Climber] | None = None  # a low estimate of its value
     num_estimators: int = 0
     distrusted: tuple[Estimator, ...] = ()  # whose scores disagreed with their values
@@ -51,6 +52,11 @@ class FitState:
     # The outcome.
     converged: bool | None = None
     wrong_scores: tuple[int, ...] = ()
+
+    @classmethod
+    def begin(cls, request: Request, objective: Objective) -> "FitState":
+        start = request.start
+        return cls(request, objective, Climber(start, np.eye(len(start)), start))
 
     def but(self, **changes: Any) -> "FitState":
         return dataclasses.replace(self, **changes)

@@ -21,6 +21,7 @@ MOST_ANNEALS = 2  # the second begins from the best of some scattered points
 NUM_RIVALS = 6  # those points
 LITTLE_NOISE = 0.05  # a share of the state's variance, below which narrow maxima appear
 LONG_FALL = 4.0  # in a logarithm, that marks a noise level as vanishing
+MOST_SHRINKS = 12  # each by three, of a step off a saddle, which undoes `LONGEST_AXIS`
 SILENCE = 16.0  # in a logarithm, that makes it as good as zero
 
 # Boundaries. Lengths are in the logarithm or logit of a bounded parameter.
@@ -33,7 +34,7 @@ STEEP = 2.0  # a fall that ends a walk
 # Information
 RADIUS = 0.4  # of differences: nearly quadratic, and above the noise of most filters
 TARGET_ERROR = 0.06  # of the information, and so half that of a standard error
-SMOOTH_TARGET_ERROR = 0.02  # where common random numbers make precision cheap
+SMOOTH_TARGET_ERROR = 0.02  # at first, where common random numbers may make precision cheap
 MOST_PROBES = 600  # evaluations, about what a noisy climb takes
 LONGEST_BOUNDED_AXIS = 2.0  # in a logarithm, beyond which curvature means little
 LONGEST_AXIS = 1e4  # times the first guess: a flat axis would otherwise grow until it overflows

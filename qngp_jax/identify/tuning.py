@@ -65,12 +65,13 @@ def correction(state: FitState, runs: Evaluations) -> Estimator | None:
 
 
 def switched(state: FitState, estimator: Estimator) -> FitState:
-    """Another method may have led the fit astray, so a new one begins at the user's start."""
-    point = state.estimate
-    if estimator.method != state.objective.estimator.method:
-        point, state = state.request.start, state.but(best=None)
+    is_new_method = estimator.method != state.objective.estimator.method
     state = state.using(estimator).but(num_estimators=state.num_estimators + 1)
-    return moves.start_afresh(state, point)
+    if not is_new_method or state.is_spent:
+        return moves.start_afresh(state, state.estimate)
+    # The old method may have led the fit astray, so the new one begins at the user's start.
+    kept = {name: getattr(state, name) for name in ("history", "num_estimators", "distrusted")}
+    return FitState.begin(state.request, state.objective).but(**kept)
 
 
 def correct(state: FitState) -> FitState:

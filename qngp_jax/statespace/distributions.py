@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import stats
 from jax.scipy.special import gammaln
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
+from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI
 from qngp_jax.statespace.logarithm import log
 
 
@@ -26,6 +26,17 @@ def _count_times_log(count: jax.Array, rate: jax.Array) -> jax.Array:
     return count * log(jnp.where((count == 0) & (rate == 0), 1, rate))
 
 
+def _log_peak(df: jax.Array) -> jax.Array:
+    """Of the standard Student-t density. A series replaces log-gammas that would cancel."""
+    is_large = df > 30
+    small, inverse = jnp.where(is_large, 1, df), 1 / jnp.where(is_large, df, 30)
+    direct = gammaln((small + 1) / 2) - gammaln(small / 2) - log(small / 2) / 2
+    series = inverse * (
+        -1 / 4 + inverse**2 * (1 / 24 + inverse**2 * (-1 / 20 + inverse**2 * 17 / 112))
+    )
+    return jnp.where(is_large, series, direct) - LOG_ROOT_TWO_PI
+
+
 class StudentT:
     """`loc` plus `scale` times a Student-t variable with `df` degrees of freedom."""
 
@@ -36,7 +47,9 @@ class StudentT:
         return self.loc + self.scale * jax.random.t(key, self.df, self.df.shape, self.df.dtype)
 
     def log_prob(self, x: Any) -> jax.Array:
-        return stats.t.logpdf(x, self.df, self.loc, self.scale)
+        squares = ((jnp.asarray(x) - self.loc) / self.scale) ** 2
+        tail = (self.df + 1) / 2 * jnp.log1p(squares / self.df)
+        return _log_peak(self.df) - log(jnp.abs(self.scale)) - tail
 
 
 class Gamma:

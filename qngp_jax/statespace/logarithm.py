@@ -22,7 +22,9 @@ def _by_series(x: jax.Array) -> jax.Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     # Within a loop JAX can drop the rule below from a second derivative, so this has a slope too.
     scale = (1023 - jnp.clip(exponent, -1022, 1022)) << _MANTISSA_BITS
-    mantissa += (x - jax.lax.stop_gradient(x)) * jax.lax.bitcast_convert_type(scale, jnp.float64)
+    mantissa += jnp.subtract(x, jax.lax.stop_gradient(x)) * jax.lax.bitcast_convert_type(
+        scale, jnp.float64
+    )
     z = (mantissa - 1) / (mantissa + 1)
     series = jnp.zeros_like(z)
     for power in range(19, 0, -2):

@@ -9,7 +9,7 @@ import optax
 import published
 import pytest
 import real_data
-from fits import KEY, START, Y, covariance_at, exact, fit, maximise
+from fits import KEY, START, Y, covariance_at, exact, first_state, fit, maximise
 from linear import SCALAR
 from numpy.testing import assert_allclose
 
@@ -39,10 +39,8 @@ def test_a_linear_model_is_fitted_exactly():
         ),
     ],
 )
-def test_arguments_that_ask_for_particles_get_them(options, method, monkeypatch):
-    monkeypatch.setattr("qngp_jax.identify.stages.run", lambda state: state)
-    with pytest.warns(UserWarning, match="interrupted"):
-        assert fit(**options).method == method
+def test_arguments_that_ask_for_particles_get_them(options, method):
+    assert first_state(fit, **options).objective.estimator.method == method
 
 
 def test_another_optimiser_on_an_exact_likelihood():
@@ -143,4 +141,4 @@ def test_albacore_whose_ridge_is_curved_but_not_level():
     assert result.num_particles == 1 and real_data.shortfall(case, result.params) < 1e-3
     errors = [result.stderr[name] for name in sorted(case.mle)]
     at_top = case._replace(mle={name: float(result.params[name]) for name in case.mle})
-    assert_allclose(errors, real_data.exact_standard_errors(at_top), rtol=0.01)
+    assert_allclose(errors, real_data.exact_standard_errors(at_top, 1e-4), rtol=0.01)

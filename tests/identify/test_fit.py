@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from fits import KEY, START, Y, covariance_at, exact, maximise
+from fits import KEY, START, Y, covariance_at, exact, first_state, maximise
 from linear import SCALAR
 from numpy.testing import assert_allclose
 
@@ -134,18 +134,9 @@ def test_an_interrupt_on_a_detour_returns_to_where_it_began(monkeypatch):
         assert exact(fit().params) > exact(START) + 50
 
 
-def first_state(monkeypatch, start, **options):
-    """The state that a fit begins from."""
-    states = []
-    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
-        patch.setattr(stages, "run", lambda state: states.append(state) or state)
-        fit(start, **options)
-    return states[0]
-
-
-def test_the_scores_bias_is_measured(monkeypatch):
+def test_the_scores_bias_is_measured():
     """Against the exact score, with so few particles that the bias is plain."""
-    state = first_state(monkeypatch, maximise(exact)[0], num_particles=64)
+    state = first_state(fit, maximise(exact)[0], num_particles=64)
     state = moves.with_replicates(state, 1500)
     assert monte_carlo.is_spread_over_time(state.replicates)
     assert_allclose(state.scatter.squared_bias**0.5, np.linalg.norm(state.scatter.mean), rtol=0.35)
@@ -203,7 +194,7 @@ def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
 
 @pytest.mark.parametrize("method", ["bootstrap", "lookahead", "kalman"])
 def test_a_batched_launch_lowers_for_accelerators(method, monkeypatch, float32):
-    objective = first_state(monkeypatch, START, method=method).objective
+    objective = first_state(fit, START, method=method).objective
     monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
     function = jax.jit(functools.partial(launch, objective.problem, "terms"))
     arguments = objective.given, np.zeros((16, 3), "f4"), np.arange(16), None, 16

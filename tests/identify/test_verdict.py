@@ -5,8 +5,10 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import scipy.optimize
+import scipy.stats
 from fits import KEY, START, Y, exact, fit, maximise, regression
 from linear import SCALAR
 from numpy.testing import assert_allclose
@@ -137,3 +139,24 @@ def test_a_level_ridge_is_not_identifiable(mean):
     with pytest.warns(UserWarning, match="Not identifiable from these data: 'a', 'b'\\."):
         result = qn.fit(model, {"a": 1.0, "b": 1.3, "r": 2.0}, 3 + NOISE, key=KEY)
     assert_allclose(result.stderr["r"], NOISE.std() / 10, rtol=0.01)
+
+
+def test_degrees_of_freedom_that_run_off_are_on_their_boundary():
+    model = regression(lambda p, t: qn.StudentT(p["df"], 0.0, 1.0), {"df": qn.positive})
+    y = np.sin(NOISE)
+    with pytest.warns(UserWarning, match=r"^'df' is on its boundary \(inf\)"):
+        result = qn.fit(model, {"df": 4.0}, y, key=KEY)
+    assert_allclose(result.log_likelihood, scipy.stats.norm.logpdf(y).sum(), atol=1e-3)
+
+
+def test_separated_data_give_no_standard_error():
+    model = regression(lambda p, t: qn.Binomial(1, jax.nn.sigmoid(p["b"] * (t - 9.5))))
+    with pytest.warns(UserWarning, match="'b'"):
+        assert qn.fit(model, {"b": 0.0}, np.arange(20) > 9, key=KEY).stderr["b"] == np.inf
+
+
+def test_a_median_has_its_error_though_no_curvature_lies_between_the_data():
+    model = regression(lambda p, t: dist.Laplace(p["m"], 1.0))
+    y = np.random.default_rng(0).laplace(size=400)
+    result = qn.fit(model, {"m": 2.0}, y, key=KEY)
+    assert abs(result.params["m"] - np.median(y)) < 0.01 and 0.025 < result.stderr["m"] < 0.1

@@ -76,3 +76,12 @@ def test_slopes_of_the_normal_density():
 def test_an_indefinite_covariance_is_refused():
     with pytest.raises(ValueError, match="covariance.*semi-definite"):
         qn.MultivariateNormal(np.zeros(2), np.array([[1.0, 2], [2, 1]]))
+
+
+@pytest.mark.parametrize("df", [0.3, 29.9, 30.1, 1e3, 1e7, 1e14])
+def test_student_t_for_any_degrees_of_freedom(df):
+    x = np.array([0.0, 1.5, -6.0])
+    exact = stats.t.logpdf(x, df, 0.5, 2.0)
+    np.testing.assert_allclose(qn.StudentT(df, 0.5, 2.0).log_prob(x), exact, atol=1e-11)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(qn.StudentT(df, 0.5, 2.0).log_prob(x), exact, atol=3e-5)

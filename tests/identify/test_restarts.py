@@ -1,0 +1,147 @@
+"""Each way out of a stalled climb, on a fit that ends well with it and badly without it."""
+
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import paper_toy
+import pytest
+from fits import KEY, START, exact, first_state, fit, maximise, regression
+
+import qngp_jax as qn
+from qngp_jax.identify import moves, restarts, stages, thresholds
+from qngp_jax.identify.climbers import quasi_newton
+from qngp_jax.identify.objective import Evaluations
+from qngp_jax.identify.parameterisation import flat_values
+
+
+def gain(call, module, *names, idle=lambda state: state):
+    """What `call` returns, and how much less it returns when the names are made idle."""
+    with warnings.catch_warnings(action="ignore"):
+        own = call()
+        with pytest.MonkeyPatch.context() as patch:
+            for name in names:
+                patch.setattr(module, name, idle)
+            return own, own - call()
+
+
+def height(state):
+    return np.median(state.replicates.values)
+
+
+def test_a_saddle_is_left():
+    model = regression(lambda p, t: qn.Normal(p["a"] * p["b"] * p["c"], 1.0))
+    y, start = 3 + np.random.default_rng(0).normal(size=50), dict.fromkeys("abc", 0.0)
+
+    def call():
+        return qn.fit(model, start, y, key=KEY, stderr=False).log_likelihood
+
+    own, gained = gain(call, restarts, "leave_saddle")
+    assert abs(own + 25 * np.log(2 * np.pi) + 25 * y.var()) < 1e-3 and gained > 100
+
+
+def test_a_variance_comes_back_from_near_zero():
+    def call():
+        return exact(fit(START | {"q": 1e-7}, stderr=False).params)
+
+    own, gained = gain(call, restarts, "walk_to_ends", idle=lambda state, _: state)
+    assert maximise(exact)[1] - own < 1e-3 and gained > 5
+
+
+def test_ground_that_an_optimiser_loses_is_regained():
+    downhill = optax.chain(optax.adam(0.1), optax.scale(-1))
+
+    def call():
+        return exact(fit(optimizer=downhill, max_iterations=30, stderr=False).params)
+
+    own, gained = gain(call, restarts, "regain_ground")
+    assert own > exact(START) - 1e-6 and gained > 10
+
+
+def toy_state(run, **place):
+    """A fit of the paper's nonlinear benchmark, which has got as far as `place`."""
+    start, y, key = paper_toy.setting(run)
+    options = {"key": key, "method": "bootstrap", "num_particles": 50, "stderr": False}
+    state = first_state(qn.fit, paper_toy.MODEL, start, y, **options)
+    if not place:
+        return state
+    point = state.objective.problem.parameterisation.to_free(flat_values(place))
+    state = state.moved_to(state.climber.but(estimate=point)).but(has_approached=True)
+    return moves.take_over(state)
+
+
+def test_annealing_frees_a_filter_that_has_lost_track():
+    def call():
+        return min(height(stages.run(toy_state(run))) for run in range(5))
+
+    own, gained = gain(call, restarts, "anneal")
+    assert own > -40 and gained > 20
+
+
+def test_a_second_annealing_begins_elsewhere():
+    def call():
+        state = toy_state(25, a=0.894, b=-33.9, c=5.99, d=0.0346, q=0.747, r=4.29)
+        return height(stages.run(state.but(num_anneals=1)))
+
+    own, gained = gain(call, thresholds, "NUM_RIVALS", idle=0)
+    assert own > -40 and gained > 20
+
+
+def test_reheating_leaves_a_narrow_maximum():
+    def call():
+        state = toy_state(1, a=0.49639, b=23.972, c=7.8777, d=0.05315, q=1e-10, r=0.1076)
+        return height(stages.run(state))
+
+    assert gain(call, restarts, "reheat")[1] > 1
+
+
+def test_a_poor_warm_start_is_dropped():
+    """An angle's path that has slipped by a whole turn is a mode, and a bad one."""
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.1),
+        lambda p, x, t, u: qn.Normal(x, p["q"]),
+        lambda p, x, t, u: qn.Normal(jnp.stack([jnp.sin(x), jnp.cos(x)]), 0.1),
+        {"q": qn.positive},
+    )
+    y = qn.simulate(model, {"q": 0.2}, key=KEY, num_steps=40)[1]
+    state = first_state(qn.fit, model, {"q": 0.2}, y, key=KEY)
+    path = state.objective.cold_start(state.estimate)
+
+    def from_states(states):
+        objective = dataclasses.replace(state.objective, warm_start=path._replace(states=states))
+        return moves.replicate(state.but(objective=objective))
+
+    sound, slipped = from_states(path.states), path.states.copy()
+    slipped[0, 20:] += 2 * np.pi
+    assert height(from_states(slipped)) < height(sound) - 20
+    assert height(restarts.search_afresh(from_states(slipped))) > height(sound) - 0.5
+    assert abs(height(from_states(np.nan * slipped)) - height(sound)) < 0.5
+
+
+def test_qngp_begins_again_where_its_curvature_is_far_too_large():
+    def call():
+        random, information = np.random.default_rng(0), np.eye(3)
+        climber = quasi_newton.QNGP.begin(np.ones(3), np.diag([1, 1, 1e-3]), np.zeros(3, bool))
+        blank = Evaluations(*[None] * len(Evaluations._fields))
+        for _ in range(40):
+            value, gradient = (
+                -climber.point @ climber.point / 2,
+                random.normal(size=3) - climber.point,
+            )
+            seen = blank._replace(values=value, gradients=gradient, informations=information)
+            climber = climber.advance(seen)
+        return -abs(climber.estimate[2])
+
+    own, gained = gain(call, quasi_newton, "MOST_RESTARTS", idle=0)
+    assert own > -0.4 and gained > 0.4
+
+
+def test_the_bootstrap_filter_takes_over_where_the_state_has_several_modes():
+    start, y, key = paper_toy.setting(0)
+    with warnings.catch_warnings(action="ignore"):  # q is on its boundary
+        result = qn.fit(paper_toy.MODEL, start, y, key=key, num_particles=50, stderr=False)
+    assert result.method == "bootstrap"
+    np.testing.assert_allclose(jax.tree.leaves(result.params)[:4], [0.5, 25, 8, 0.05], rtol=0.05)
