@@ -100,9 +100,11 @@ def _program(
         return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
     lowered = jax.jit(marked).lower(*shapes)
+    # Batched LAPACK calls can deadlock side by side, and nothing is known of other libraries.
+    calls = [line for line in lowered.as_text().splitlines() if "custom_call" in line]
+    is_shared = all("@lapack_" in line and 'num_batch_dims = "0"' in line for line in calls)
     try:
-        # Libraries such as LAPACK can deadlock when they are called side by side.
-        return lowered.compile(OPTIONS), "custom_call" not in lowered.as_text()
+        return lowered.compile(OPTIONS), is_shared
     except jax.errors.JaxRuntimeError:
         return jax.jit(plain), False
 

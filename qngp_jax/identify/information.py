@@ -168,7 +168,9 @@ def _scaled_curvature(
         change /= np.linalg.norm(found.axes / scale[:, None], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
         doubt = 1 + 2 / max(1, near.sum() - size)  # a few differences can look quiet by chance
-        goal = 0.25 if is_rough else target * (1 + (num_fits - 1) / 2 * is_smooth)
+        goal = (
+            0.25 if is_rough else max(target, is_smooth * near.sum() * thresholds.ERROR_PER_PROBE)
+        )
         if is_scaled and (doubt * errors <= goal * np.maximum(values, 0.7)).all():
             break
         if is_rough and not is_quiet and num_fits >= MOST_ROUGH_ROUNDS:

@@ -34,7 +34,8 @@ STEEP = 2.0  # a fall that ends a walk
 # Information
 RADIUS = 0.4  # of differences: nearly quadratic, and above the noise of most filters
 TARGET_ERROR = 0.06  # of the information, and so half that of a standard error
-SMOOTH_TARGET_ERROR = 0.02  # at first, where common random numbers may make precision cheap
+SMOOTH_TARGET_ERROR = 0.015  # at first, where common random numbers may make precision cheap
+ERROR_PER_PROBE = 7e-4  # the error accepted grows with the probes spent, once that is larger
 MOST_PROBES = 600  # evaluations, about what a noisy climb takes
 LONGEST_BOUNDED_AXIS = 2.0  # in a logarithm, beyond which curvature means little
 LONGEST_AXIS = 1e4  # times the first guess: a flat axis would otherwise grow until it overflows
