@@ -36,9 +36,9 @@ def fits(name, double, num_keys):
         name,
         "float64" if double else "float32",
         f"{np.median(shortfalls):z.3f} / {shortfalls.max():.3f}",
-        f"{np.median(errors):.0%} / {errors.max():.0%}",
+        f"{np.median(errors):.1%} / {errors.max():.1%}",
         f"{converged.sum():.0f} of {num_keys}",
-        f"{seconds[0]:.0f} / {np.median(seconds):.0f}",
+        f"{seconds[0]:.0f} / {np.median(seconds):.2g}",
     ]
 
 

@@ -72,7 +72,7 @@ def one_run(run, num_steps, options):
     with warnings.catch_warnings(action="ignore"):
         # The state's coordinates are arbitrary, so there are no standard errors to be had.
         fit = qn.fit(MODEL, linear_start(u, y), y, inputs=u, key=key, stderr=False, **options)
-    return jax.tree.map(np.asarray, fit.params)
+    return jax.tree.map(np.asarray, fit.params), fit.converged
 
 
 def response(p):
@@ -110,17 +110,23 @@ def draw(found):
 
 
 def main():
-    args = report.options(__doc__, runs=20, paper_size=False)
+    args = report.options(__doc__, runs=6, paper_size=False)
     jax.config.update("jax_enable_x64", True)
-    runs, num_steps, options = args.runs, 2000, {"num_particles": 100, "max_iterations": 200}
+    runs, num_steps, options = args.runs, 2000, {}
     if args.paper_size:
         runs, options = 100, {"num_particles": 2500, "max_iterations": 1000}
     if args.quick:
-        runs, num_steps, options = 1, 300, {"num_particles": 20, "max_iterations": 10}
+        runs, num_steps, options = (
+            1,
+            300,
+            {"method": "bootstrap", "num_particles": 20, "max_iterations": 10},
+        )
     began = time.perf_counter()
-    found = report.parallel(one_run, [(run, num_steps, options) for run in range(runs)], args)
+    jobs = [(run, num_steps, options) for run in range(runs)]
+    found, converged = zip(*report.parallel(one_run, jobs, args), strict=True)
     breaks, h2 = np.transpose([errors(p) for p in found])
     row = [
+        f"{sum(converged)} of {runs}",
         f"{np.sum((breaks <= 0.05) & (h2 <= 0.05))} of {runs}",
         f"{np.median(breaks):.3f} / {breaks.max():.3f}",
         f"{np.median(h2):.1%} / {h2.max():.1%}",
@@ -130,6 +136,7 @@ def main():
         for v in ([p[name] for p in found] for name in ("sigma_w", "sigma_e"))
     ]
     header = [
+        "Converged",
         "Runs within 0.05 and 5%",
         "Worst break point: median / worst",
         "H₂ error: median / worst",

@@ -1,6 +1,5 @@
-"""The paper's interferometer, with its 50 particles and with as many as `fit` chooses."""
+"""The paper's interferometer, fitted with the defaults."""
 
-import warnings
 from collections import Counter
 
 import jax
@@ -26,8 +25,7 @@ PAPER = [
 def one_run(run, num_steps, options):
     data_key, key = jax.random.split(jax.random.key(run))
     y = qn.simulate(MODEL, TRUTH, key=data_key, num_steps=num_steps)[1]
-    with warnings.catch_warnings(action="ignore"):  # 50 particles are few
-        return y, qn.fit(MODEL, START, y, key=key, **options)
+    return y, qn.fit(MODEL, START, y, key=key, **options)
 
 
 def ellipse(p):
@@ -62,9 +60,9 @@ def unmirrored(rows):
 
 def main():
     args = report.options(__doc__, runs=100)
-    settings = {"50 particles": {"num_particles": 50, "stderr": False}, "defaults": {}}
+    settings = {"defaults": {}}
     if args.quick:
-        settings = {"quick": {"num_particles": 50, "max_iterations": 60}}
+        settings = {"quick": {"method": "lookahead"}}
     truth, rows = values([TRUTH]), [["truth", *TRUTH.values()], ["paper, 50 particles", *PAPER]]
     for name, options in settings.items():
         jobs = [
@@ -77,7 +75,12 @@ def main():
         cells = [f"{column.mean():.4f} ± {column.std(ddof=1):.4f}" for column in found.T]
         converged = sum(fit.converged for fit in fits)
         rows.append([f"{name}: {converged} converged, {mirrored} mirrored", *cells])
-        print(rows[-1], "particles:", Counter(fit.num_particles for fit in fits), flush=True)
+        print(
+            rows[-1],
+            "particles:",
+            Counter((fit.method, fit.num_particles) for fit in fits),
+            flush=True,
+        )
         if options.get("stderr", True):
             lower, upper = (values(fit.intervals()[end] for fit in fits) for end in (0, 1))
             errors = values(fit.stderr for fit in fits).mean(0)

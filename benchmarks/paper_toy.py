@@ -87,7 +87,7 @@ def by_em(run, iterations):
 def main():
     args = report.options(__doc__, runs=100, skip_em=False)
     jax.config.update("jax_enable_x64", True)
-    jobs = [(0, 50), (1, 50)] if args.quick else [(run, 1000) for run in range(args.runs)]
+    jobs = [(run, 1000) for run in range(2 if args.quick else args.runs)]
     truth, rows = np.array(list(TRUTH.values())), []
     for name, method in [("`fit`", by_fit), ("our EM", by_em)][: 1 if args.skip_em else 2]:
         began = time.perf_counter()

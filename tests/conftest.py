@@ -20,13 +20,13 @@ matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+RUN_LONG = {"test_fit", "test_likelihood", "test_restarts", "test_score_assumptions"}
+
 
 @pytest.fixture(autouse=True)
 def quick_compiles(request):
-    """The optimiser's tests compile long and run briefly, unlike the filter's."""
-    jax.config.update(
-        "jax_disable_most_optimizations", request.path.parent.name in ("hessian", "optimize")
-    )
+    """Most tests compile long and run briefly."""
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in RUN_LONG)
 
 
 @pytest.fixture

@@ -30,6 +30,7 @@ def results(mesh):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
     if len(sys.argv) > 2:
         address = f"127.0.0.1:{sys.argv[4]}"

@@ -52,6 +52,8 @@ def test_experiment_in_quick_mode(name, monkeypatch, capsys, lenient_ranks):
     importlib.import_module(name).main()
     table = capsys.readouterr().out
     assert "| --- |" in table and "nan" not in table
+    if name == "paper_toy":  # whose modes the look-ahead filter must leave to the bootstrap filter
+        assert "`fit` trapped runs: []" in table
     if name == "tanks":
         assert float(table.split("|")[-2]) <= 0.30
 

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -137,11 +136,3 @@ def test_qngp_begins_again_where_its_curvature_is_far_too_large():
 
     own, gained = gain(call, quasi_newton, "MOST_RESTARTS", idle=0)
     assert own > -0.4 and gained > 0.4
-
-
-def test_the_bootstrap_filter_takes_over_where_the_state_has_several_modes():
-    start, y, key = paper_toy.setting(0)
-    with warnings.catch_warnings(action="ignore"):  # q is on its boundary
-        result = qn.fit(paper_toy.MODEL, start, y, key=key, num_particles=50, stderr=False)
-    assert result.method == "bootstrap"
-    np.testing.assert_allclose(jax.tree.leaves(result.params)[:4], [0.5, 25, 8, 0.05], rtol=0.05)
