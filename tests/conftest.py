@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import jax
 import matplotlib
@@ -20,13 +21,16 @@ matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-RUN_LONG = {"test_fit", "test_likelihood", "test_restarts", "test_score_assumptions"}
+RUN_LONG = re.compile(
+    r"test_(fit|likelihood|restarts|score_assumptions)\.py"
+    r"|hidden_discrete|of_counts|paper_(toy|linear)"
+)
 
 
 @pytest.fixture(autouse=True)
 def quick_compiles(request):
     """Most tests compile long and run briefly."""
-    jax.config.update("jax_disable_most_optimizations", request.path.stem not in RUN_LONG)
+    jax.config.update("jax_disable_most_optimizations", not RUN_LONG.search(request.node.nodeid))
 
 
 @pytest.fixture

@@ -3,6 +3,9 @@
 import dataclasses
 from typing import Any
 
+import jax
+import numpy as np
+
 from qngp_jax import _checks
 from qngp_jax.filters import finite
 from qngp_jax.filters.base import Estimator
@@ -141,6 +144,15 @@ def for_call(model: StateSpaceModel, data: Prepared, options: Options) -> Estima
     return estimator
 
 
+def _off_zero(params: Any, held: tuple[int, ...]) -> Any:
+    (leaves, structure), moved, first = jax.tree.flatten(params), [], 0
+    for leaf in map(np.asarray, leaves):
+        is_free = ~np.isin(first + np.arange(leaf.size).reshape(leaf.shape), held)
+        moved.append(np.where(is_free & (leaf == 0), 1e-3, leaf).astype(leaf.dtype))
+        first += leaf.size
+    return jax.tree.unflatten(structure, moved)
+
+
 def for_fit(
     model: StateSpaceModel, data: Prepared, options: Options, held: tuple[int, ...]
 ) -> Estimator:
@@ -176,6 +188,8 @@ def for_fit(
     if takes_one and not estimator.is_exact and model.proposal is None:
         trajectory = Trajectory(model, layout, structure, estimator)
         is_pathwise = options.score in ("auto", "pathwise") and options.discount == 1
-        if is_pathwise and trajectory.suits(data.params, data.series):
+        # A free scale that starts at zero is noise all the same.
+        starts = data.params, _off_zero(data.params, held)
+        if is_pathwise and all(trajectory.suits(params, data.series) for params in starts):
             return trajectory
     return estimator

@@ -57,10 +57,10 @@ def walk(
         least = min(value for offset, value in seen.items() if sign * offset > 0)
         return least < height - 10 * tolerance - 4 * noise
 
+    def doubt(sign: int) -> tuple[bool, int]:
+        """Deep in a plateau both ways are level nearby, and far out either may overflow."""
+        finite = [offset for offset in seen if sign * offset > 0 and seen[offset] > -np.inf]
+        return any(map(has_fallen, finite)), -len(finite)
+
     ends = [sign for sign in (-1, 1) if is_level(sign) and falls(-sign)]
-    # Far enough out, either way may overflow.
-    ends.sort(key=lambda sign: -sum(np.isfinite(v) for o, v in seen.items() if sign * o > 0))
-    ends.sort(
-        key=lambda sign: any(-np.inf < seen[o] and has_fallen(o) for o in seen if sign * o > 0)
-    )
-    return Walk(None, ends[0] if ends else 0)
+    return Walk(None, min(ends, key=doubt, default=0))

@@ -43,6 +43,17 @@ def test_arguments_that_ask_for_particles_get_them(options, method):
     assert first_state(fit, **options).objective.estimator.method == method
 
 
+def test_one_trajectory_serves_only_while_the_noise_is_held_at_zero():
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.0),
+        lambda p, x, t, u: qn.Normal(jnp.cos(p["a"] * x), p["q"]),
+        SCALAR.observation,
+    )
+    for fixed, is_exact in (("q", True), ("m", False)):
+        state = first_state(fit, START | {"q": 0.0}, model=model, fixed=fixed)
+        assert state.objective.estimator.is_exact == is_exact
+
+
 def test_another_optimiser_on_an_exact_likelihood():
     result = fit(optimizer=optax.lbfgs(), stderr=False)
     assert result.converged and maximise(exact)[1] - exact(result.params) < 0.01

@@ -17,7 +17,7 @@ from linear import SCALAR
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
-from qngp_jax._compiling import run_each
+from qngp_jax import _compiling
 from qngp_jax.filters import devices
 from qngp_jax.identify import monte_carlo, moves, restarts, stages
 from qngp_jax.identify.climbers.quasi_newton import QNGP
@@ -180,9 +180,10 @@ def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
 
     def counted(function, static, calls, may_tune):
         sizes.extend(int(call[-1]) for call in calls)
-        return run_each(function, static, calls, False)
+        return _compiling.run_each(function, static, calls, may_tune)
 
     with warnings.catch_warnings(action="ignore"):  # too few iterations
+        monkeypatch.setattr(_compiling, "TESTED_VERSIONS", [])  # for the same rounding
         expected = fit(**options)
         monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
         monkeypatch.setattr("qngp_jax.identify.objective.run_each", counted)

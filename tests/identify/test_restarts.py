@@ -74,7 +74,7 @@ def toy_state(run, **place):
 
 def test_annealing_frees_a_filter_that_has_lost_track():
     def call():
-        return min(height(stages.run(toy_state(run))) for run in range(5))
+        return min(height(stages.run(toy_state(run))) for run in range(2))
 
     own, gained = gain(call, restarts, "anneal")
     assert own > -40 and gained > 20

@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from qngp_jax import _compiling
+
+
+def powers(step, x):
+    return jax.lax.scan(lambda x, t: (step(x) + t, x), x, jnp.arange(5.0))[1]
+
+
+@pytest.mark.parametrize(
+    ("step", "is_marked"),
+    [
+        (lambda x: jnp.tanh(x @ x).at[0, 1].add(1), True),
+        (lambda x: jax.lax.cond(x.sum() > 30, jnp.cos, lambda x: x.cumsum(0), x), True),
+        (lambda x: jnp.sort(x), False),
+        (lambda x: jnp.linalg.inv(x + 9 * jnp.eye(4)), False),
+    ],
+)
+def test_loops_give_the_same_as_one_kernel_or_are_left_alone(step, is_marked):
+    starts = np.random.default_rng(0).normal(size=(3, 4, 4))
+    program = jax.make_jaxpr(powers, static_argnums=0)(step, starts[0])
+    assert (_compiling._marked(program).jaxpr is not program.jaxpr) == is_marked
+    found = _compiling.run_each(powers, (step,), [(x,) for x in starts], True)
+    np.testing.assert_allclose(list(found), [powers(step, x) for x in starts], rtol=1e-9)
