@@ -35,7 +35,7 @@ def fits(name, double, num_keys):
     return [
         name,
         "float64" if double else "float32",
-        f"{np.median(shortfalls):z.3f} / {shortfalls.max():.3f}",
+        f"{np.median(shortfalls):z.3f} / {shortfalls.max():z.3f}",
         f"{np.median(errors):.1%} / {errors.max():.1%}",
         f"{converged.sum():.0f} of {num_keys}",
         f"{seconds[0]:.0f} / {np.median(seconds):.2g}",

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
 from qngp_jax import _compiling
 
@@ -22,6 +23,7 @@ def powers(step, x):
 def test_loops_give_the_same_as_one_kernel_or_are_left_alone(step, is_marked):
     starts = np.random.default_rng(0).normal(size=(3, 4, 4))
     program = jax.make_jaxpr(powers, static_argnums=0)(step, starts[0])
-    assert (_compiling._marked(program).jaxpr is not program.jaxpr) == is_marked
+    lowered = jax.jit(jaxpr_as_fun(_compiling._marked(program))).lower(starts[0])
+    assert ("xla_cpu_small_call" in lowered.as_text()) == is_marked
     found = _compiling.run_each(powers, (step,), [(x,) for x in starts], True)
     np.testing.assert_allclose(list(found), [powers(step, x) for x in starts], rtol=1e-9)
