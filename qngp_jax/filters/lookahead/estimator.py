@@ -30,6 +30,7 @@ GUIDE_COST = 64
 PARTICLE_COST = 2
 MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their count
 WITNESSES = 1024  # particles of a bootstrap filter that looks for what the guide has missed
+EFFORTLESS = 0.2  # a deviation of its log-likelihood at which that filter makes a quick fit too
 PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
 
 
@@ -193,7 +194,11 @@ class Lookahead(Sampler):
         doubt = 3 * np.hypot(own.value_error, values.std(ddof=1) / len(values) ** 0.5)
         if values.mean() > own.value + 0.1 + doubt or values.max() > own.value + 7 + doubt:
             return True
-        if is_ambiguous and values.std(ddof=1) < limit and values.mean() > own.value - 1 - doubt:
+        if (
+            is_ambiguous
+            and values.std(ddof=1) < EFFORTLESS
+            and values.mean() > own.value - 1 - doubt
+        ):
             return True
         if is_quiet or values.max() < own.value - doubt / 3:
             return False
