@@ -55,7 +55,7 @@ def measure(name, began, num_fits):
         "cold": seconds[0],
         "warm": np.median(seconds[1:]),
         "score": score_cost(case, fit.covariance, options) if name in ("gbpusd", "varve") else None,
-        "converged": fit.converged,
+        "converged": bool(fit.converged),
         "params": {key: np.ravel(value).tolist() for key, value in fit.params.items()},
     }
 
@@ -105,7 +105,9 @@ def main():
             rows.append([name.replace("_", " "), *times, gain])
             print(rows[-1], "converged:", ours["converged"], flush=True)
     header = ["Series", "Second fit", "Version 0.1", "TMB", "From a cold process", "Version 0.1"]
-    report.table("fit-speed", [*header, "Gain in the score's variance × time"], rows, args)
+    columns = zip([*header, "Gain in the score's variance × time"], *rows, strict=True)
+    header, *rows = zip(*(column for column in columns if set(column[1:]) != {"–"}), strict=True)
+    report.table("fit-speed", header, rows, args)
 
 
 if __name__ == "__main__":
