@@ -88,7 +88,7 @@ def main():
         shutil.copy(HERE / "tmb" / "states.cpp", folder)
         for name in ["nile"] if args.quick else ["nile", "gbpusd", "varve", "three_currencies"]:
             ours, old, tmb = (
-                by_checkout(HERE.parent, name, 5 if name in real_data.CASES else 1),
+                by_checkout(HERE.parent, name, 5),
                 {},
                 "–",
             )

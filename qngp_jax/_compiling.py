@@ -82,8 +82,7 @@ def _marked(item: Any) -> Any:
             params = {key: _marked(value) for key, value in equation.params.items()}
             equation = equation.replace(params=params)
         equations.append(equation)
-    is_same = all(new is old for new, old in zip(equations, item.eqns, strict=True))
-    return item if is_same else item.replace(eqns=equations)
+    return item.replace(eqns=equations)
 
 
 @functools.lru_cache(maxsize=128)

@@ -54,6 +54,10 @@ class Evidence(Protocol):
         """Whether noise or bias keeps the fit from its tolerance."""
 
     @property
+    def is_familiar(self) -> bool:
+        """Whether this estimator was judged nearby, and kept."""
+
+    @property
     def num_rows(self) -> int:
         """Time steps in all the series, padding included."""
 
@@ -86,6 +90,10 @@ class Estimator:
 
     def warm_start(self, params: Any, series: Series) -> Any:
         """What `evaluate` would have to work out for itself if it were given no `start`."""
+        return None
+
+    def adopted(self, start: Any) -> Any:
+        """What serves this estimator of the warm start of the one that it succeeds."""
         return None
 
     def evaluate(

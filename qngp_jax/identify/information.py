@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qngp_jax.identify import ridges, thresholds
-from qngp_jax.identify.objective import Objective
+from qngp_jax.identify.objective import Objective, join
 
 MOST_QUIET_ROUNDS = 16
 MOST_ROUGH_ROUNDS = 2
+SYMMETRY_TELLS = 5  # parameters, from which one round of differences shows its own noise
 MOST_SHORTENINGS = 6  # each by a factor of three
 
 
@@ -74,18 +75,25 @@ class Information(NamedTuple):
 
 
 def _probe(objective: Objective, point: np.ndarray, steps: np.ndarray) -> Probes:
-    draws = None
     if objective.estimator.is_smooth:  # common random numbers cancel most of the noise
-        draws = np.tile(objective.ledger.fresh_draws(len(steps)), 2)
-    result = objective(point + np.concatenate([steps, -steps]), draws)
+        draws = objective.ledger.fresh_draws(len(steps))
+        ahead = objective(point + steps, draws)
+        starts = [ahead.rows(row).warm_starts for row in range(len(steps))]
+        result = join([ahead, objective(point - steps, draws, starts)])
+    else:
+        result = objective(point + np.concatenate([steps, -steps]))
     return Probes(steps, result.values.reshape(2, -1), result.gradients.reshape(2, *steps.shape))
 
 
-def _regress(steps: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regress(
+    steps: np.ndarray, changes: np.ndarray, is_quiet: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The symmetric matrix that takes steps to changes, and the variance of each entry."""
     inverse = np.linalg.inv(steps.T @ steps)
     matrix = inverse @ steps.T @ changes
     noise = np.sum((changes - steps @ matrix) ** 2, axis=0) / max(1, len(steps) - len(matrix))
+    if len(steps) == len(matrix) and not is_quiet:  # only the lack of symmetry shows the noise
+        noise = np.sum((matrix - matrix.T) ** 2, axis=0) / (len(matrix) - 1) / 2 / np.diag(inverse)
     variance = np.outer(np.diag(inverse), noise + 1e-12)
     # Each entry off the diagonal is measured twice, and the quieter measurement counts for more.
     share = variance.T / (variance + variance.T)
@@ -146,10 +154,12 @@ def _scaled_curvature(
         # Earlier differences still count, unless they have turned out to reach too far.
         scaled = np.linalg.solve(axes, probes.steps.T).T
         near = np.linalg.norm(scaled, axis=1) < 1.7 * radius
-        least = size if is_quiet else max(2 * size, size + 3)
+        least = (
+            size if is_quiet or (is_smooth and size >= SYMMETRY_TELLS) else max(2 * size, size + 3)
+        )
         if near.sum() < least or np.linalg.matrix_rank(scaled[near]) < size:
             continue
-        curvature, variance = _regress(scaled[near], probes.changes[near] @ axes)
+        curvature, variance = _regress(scaled[near], probes.changes[near] @ axes, is_quiet)
         values, vectors = np.linalg.eigh(curvature)
         # The error along each eigenvector, or what the entries off the diagonal add up to.
         along = np.einsum("ik,ij,jk->k", vectors**2, variance * (2 - np.eye(size)), vectors**2)
@@ -167,7 +177,10 @@ def _scaled_curvature(
         change = np.linalg.norm(axes / scale[:, None], axis=0)
         change /= np.linalg.norm(found.axes / scale[:, None], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
-        doubt = 1 + 2 / max(1, near.sum() - size)  # a few differences can look quiet by chance
+        if is_smooth and not is_quiet:  # short differences are then as precise as long ones
+            is_scaled |= (values > thresholds.FLAT).all() and (values < 1.5**2).all()
+        # A few differences can look quiet by chance.
+        doubt = 1 + 2 / max(1, near.sum() - size or size - 1)
         goal = (
             0.25 if is_rough else max(target, is_smooth * near.sum() * thresholds.ERROR_PER_PROBE)
         )

@@ -33,6 +33,16 @@ def replicate(state: FitState) -> FitState:
     return with_replicates(state, thresholds.NUM_REPLICATES)
 
 
+def is_a_step_away(state: FitState) -> bool:
+    """Whether the top is so near, and the noise so slight, that one Newton step will do."""
+    estimator = state.objective.estimator
+    if estimator.is_exact or not estimator.is_smooth or state.request.optimizer is not None:
+        return False
+    is_quiet = state.num_needed < thresholds.NUM_REPLICATES / 4
+    is_near = np.sum(state.scatter.mean**2) < thresholds.ONE_STEP**2
+    return bool(is_quiet and is_near and state.request.wants_errors)
+
+
 def main_climber(state: FitState, point: np.ndarray, whitening: np.ndarray) -> Climber:
     objective, request = state.objective, state.request
     if request.optimizer is not None:
@@ -106,7 +116,8 @@ def race(state: FitState, climbers: Sequence[Climber]) -> tuple[FitState, np.nda
     objective, is_own = state.objective, state.request.optimizer is None
     is_smooth = is_own and objective.estimator.is_smooth
     if is_smooth:
-        precision = state.request.tolerance / 20
+        # Amid noise, the top for one key is no nearer than this to the true one.
+        precision = state.request.tolerance / (20 if objective.estimator.is_exact else 2)
         climbers = [
             BFGS.begin(one.estimate, one.whitening, objective, precision).but(
                 warm_start=one.warm_start

@@ -195,7 +195,7 @@ class Objective:
         return np.random.default_rng([*self.given.key_data, *self.ledger.fresh_draws(1)])
 
     def using(self, estimator: Estimator) -> "Objective":
-        start = self.warm_start if type(estimator) is type(self.estimator) else None
+        start = None if self.warm_start is None else estimator.adopted(self.warm_start)
         problem = self.problem._replace(estimator=estimator)
         return Objective(problem, self.given, self.ledger, start).tempered(1)
 
@@ -232,10 +232,8 @@ class Objective:
             self.ledger.on_evaluations(count)
         return join(parts)
 
-    def _starts(self, points: np.ndarray, starts: Sequence[Any] | None) -> list[Any]:
-        starts = [self.warm_start] * len(points) if starts is None else starts
-        pairs = zip(points, starts, strict=True)
-        return [self.cold_start(point) if start is None else start for point, start in pairs]
+    def _start(self, point: np.ndarray, start: Any) -> Any:
+        return self.cold_start(point) if start is None else start
 
     def __call__(
         self, points: Any, draws: Any = None, starts: Sequence[Any] | None = None
@@ -243,10 +241,11 @@ class Objective:
         """Rows with the same draw share their random numbers. By default each has its own."""
         points = np.asarray(points, float)
         draws = self.ledger.fresh_draws(len(points)) if draws is None else np.asarray(draws)
-        result = self._launches("terms", points, draws, self._starts(points, starts))
-        is_warm = (self.warm_start if starts is None else starts[0]) is not None
-        failed = np.flatnonzero(~result.is_finite | result.diagnostics.is_unsound.any(axis=1))
-        if not is_warm or not len(failed):
+        starts = [self.warm_start] * len(points) if starts is None else starts
+        result = self._launches("terms", points, draws, list(map(self._start, points, starts)))
+        is_warm = np.array([start is not None for start in starts])
+        has_failed = ~result.is_finite | result.diagnostics.is_unsound.any(axis=1)
+        if not len(failed := np.flatnonzero(is_warm & has_failed)):
             return result
         # A warm start from other parameters may be what went wrong.
         again = self(points[failed], draws[failed], [None] * len(failed))
@@ -259,10 +258,10 @@ class Objective:
 
     def replicate(self, point: np.ndarray, count: int) -> Evaluations:
         count = 1 if self.estimator.is_exact else count
-        start = self.cold_start(point) if self.warm_start is None else self.warm_start
+        start = self._start(point, self.warm_start)
         return self(np.tile(point, (count, 1)), starts=[start] * count)
 
     def replicate_values(self, point: np.ndarray, count: int) -> np.ndarray:
         """Values cost less than scores, to compile and to run."""
         points, draws = np.tile(point, (count, 1)), self.ledger.fresh_draws(count)
-        return self._launches("value", points, draws, self._starts(points[:1], None) * count)
+        return self._launches("value", points, draws, [self._start(point, self.warm_start)] * count)

@@ -67,11 +67,19 @@ def crest_curvature(
     Straight probes found a curvature of one. `level` is the value at the point and its noise.
     """
     ends = point + radius * np.array([axes[:, 0], -axes[:, 0]])
-    first = objective(ends)
+    if objective.estimator.is_smooth and not objective.estimator.is_exact:
+        # Against the middle, with its random numbers, the pulls are free of noise.
+        (draw,) = objective.ledger.fresh_draws(1)
+        middle = objective([point], [draw]).rows(0)
+        first = objective(ends, [draw] * 2, [middle.warm_starts] * 2)
+        changes = first.gradients - middle.gradients
+    else:
+        first = objective(ends)
+        changes = first.gradients
     if not first.is_finite.all():
         return 1
     # A ridge that bends enough to mislead would pull twice as hard as this.
-    pulls = np.sum((first.gradients @ axes[:, 1:]) ** 2, axis=1)
+    pulls = np.sum((changes @ axes[:, 1:]) ** 2, axis=1)
     if deviation < radius / 4 and pulls.max() < radius**2 / 8:
         return 1
     if deviation > thresholds.QUIET or not objective.estimator.is_smooth:

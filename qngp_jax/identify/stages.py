@@ -36,6 +36,7 @@ def run(state: FitState) -> FitState:
         restarts.leave_saddle,
         find_boundaries,
         tuning.refine_again,
+        polish,
         judge,
     )
     while state.converged is None:
@@ -61,7 +62,10 @@ def climb(state: FitState) -> FitState:
         return climber.shortfall <= target and slack * climber.num_averaged >= needed
 
     # The noise is only roughly known, and each return to the climb costs new replicates.
-    if state.is_spent or is_precise(state.climber, 1.5 if estimator.is_smooth else 1):
+    if not state.is_spent and state.polished is None and moves.is_a_step_away(state):
+        return state.but(is_polishing=True)
+    is_done = is_precise(state.climber, 1.5 if estimator.is_smooth else 1)
+    if state.is_spent or is_done or state.climber is state.polished:
         return state
     return moves.climb(state, [state.climber], is_precise, thresholds.STEPS_BETWEEN_CHECKS)[0]
 
@@ -70,6 +74,7 @@ def measure_information(state: FitState) -> FitState:
     """Roughly even where no errors are wanted, since only curvature tells a top from a saddle."""
     if state.information is not None or not np.isfinite(state.scatter.variance):
         return state
+    state = moves.with_replicates(state, thresholds.NUM_REPLICATES)
     state.objective.ledger.announce("measuring the curvature")
     information = observed_information(
         state.objective,
@@ -109,6 +114,21 @@ def find_boundaries(state: FitState) -> FitState:
     indices = np.flatnonzero(is_vague & state.objective.is_bounded).tolist()
     kept = {i: end for i, end in state.level_ends.items() if i in indices}
     return restarts.walk_to_ends(state.but(level_ends=kept), indices)
+
+
+def polish(state: FitState) -> FitState:
+    """One Newton step on the replicates' mean score, where the climb was left out for it."""
+    information = state.information
+    if not state.is_polishing:
+        return state
+    if information is None or information.unresolved.size or not moves.is_a_step_away(state):
+        # Another climber sends the fit to the climb after all.
+        return state.but(is_polishing=False, polished=state.climber, climber=state.climber.but())
+    point = state.estimate + information.resolved @ state.scatter.mean
+    climber = moves.main_climber(state, point, information.resolved)
+    climber = climber.but(num_averaged=float(state.scatter.num_replicates))
+    history = (*state.history, (point, state.scatter.value))
+    return state.moved_to(climber).but(polished=climber, history=history)
 
 
 def _is_at_top(state: FitState) -> bool:

@@ -48,7 +48,7 @@ def approach(state: FitState) -> FitState:
     if state.has_approached:
         return state
     request, objective, state = state.request, state.objective, state.but(has_approached=True)
-    if request.optimizer is None and len(request.start) and not objective.estimator.is_exact:
+    if request.optimizer is None and len(request.start) and not objective.estimator.is_smooth:
         prepare_qngp(len(request.start), objective.given.held.dtype)
     state, first = first_look(state, request.start)
     if not first.is_finite.all():

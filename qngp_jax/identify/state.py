@@ -43,9 +43,12 @@ class FitState:
     has_approached: bool = False
     best: tuple[float, Climber] | None = None  # a low estimate of its value
     num_estimators: int = 0
+    vetted_at: np.ndarray | None = None  # where this estimator was last held against others
     distrusted: tuple[Estimator, ...] = ()  # whose scores disagreed with their values
     num_anneals: int = 0
     has_reheated: bool = False
+    polished: Climber | None = None  # which may be done once
+    is_polishing: bool = False  # so that the climb was left out
     resumed_from: tuple[float, ...] = ()  # the values at tops that were not confirmed
     is_on_detour: bool = False  # which may lead downhill, and so is no answer to an interrupt
 
@@ -72,6 +75,7 @@ class FitState:
             climber=climber,
             replicates=None,
             information=information,
+            is_polishing=False,
             level_ends={},
         )
 
@@ -79,6 +83,8 @@ class FitState:
         return self.but(
             objective=self.objective.using(estimator),
             climber=self.climber.but(warm_start=None),
+            vetted_at=None,
+            polished=None,
             replicates=None,
             information=None,
             level_ends={},

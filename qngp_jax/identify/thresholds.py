@@ -11,6 +11,7 @@ MOST_APPROACH_STEPS = 60  # after which the noise is measured, wherever the appr
 MOST_FINAL_STEPS = 30  # to decide a close race between starts
 CLOSE_RACE = 10.0  # an approach can settle this far short of its top
 STEPS_BETWEEN_CHECKS = 150  # the noise changes as the estimate moves
+ONE_STEP = 0.7  # from the top, within which the curvature holds for Newton's step
 CLIFF = 10.0  # a fall that is a step too far, and not noise
 EXACT_PRECISION = 1e-5  # of the tolerance: without noise, the last digits take only a few steps
 MOST_RESUMPTIONS = 20  # of a climb whose top was not confirmed

@@ -36,6 +36,14 @@ class _Evidence:
         )
 
     @property
+    def is_familiar(self) -> bool:
+        state = self.state
+        if state.vetted_at is None:
+            return False
+        gap = np.linalg.lstsq(state.guessed_whitening, state.estimate - state.vetted_at)[0]
+        return bool(np.mean(gap**2) < 1)
+
+    @property
     def num_rows(self) -> int:
         return int(np.prod(self.state.objective.given.panel.y.shape[:2]))
 
@@ -84,8 +92,10 @@ def refine(state: FitState) -> FitState:
     """Changes an estimator that is too noisy or biased, or that another beats."""
     if state.is_spent:
         return state
-    better = if_allowed(state, state.objective.estimator.refined(_Evidence(state)))
-    return state if better is None else switched(state, better)
+    evidence = _Evidence(state)
+    if (better := if_allowed(state, state.objective.estimator.refined(evidence))) is not None:
+        return switched(state, better)
+    return state if evidence.is_familiar else state.but(vetted_at=state.estimate)
 
 
 def refine_again(state: FitState) -> FitState:

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
-from qngp_jax.filters.lookahead import mode
+from qngp_jax.filters import choose
+from qngp_jax.filters.lookahead import mode, skew
+from qngp_jax.statespace.data import prepare
 
 KEY = jax.random.key(0)
 # A nonlinear mean, noise that depends on the state, and a density that is not log-concave.
@@ -57,6 +59,43 @@ def test_unbiased_with_a_deliberately_bad_guide(reference, monkeypatch):
     ratios = jax.jit(lambda keys: jax.lax.map(ratio, keys))(jax.random.split(KEY, 4000))
     assert 0.4 < ratios.std() < 2  # the guide is poor, and the check has power
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios))
+
+
+def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
+    data = prepare(BENT, PARAMS, Y, None)
+    estimator = choose.for_call(BENT, data, choose.Options("lookahead", 16, 1.0))
+    series = data.series[0]
+
+    def values(key):
+        def run(start, a):
+            result = estimator.evaluate(data.params | {"a": a}, series, key, "value", start)
+            start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), result.warm_start)
+            return start, result.terms.sum()
+
+        cold = estimator.warm_start(data.params, series)
+        return jax.lax.scan(run, cold, jnp.array([1.2, 1.19, 1.18, 0.9]))[1]
+
+    found = np.asarray(jax.jit(lambda keys: jax.lax.map(values, keys))(jax.random.split(KEY, 2000)))
+    bends = np.diff(found[:, :3], 2)
+    assert np.quantile(np.abs(bends), 0.5) < found[:, 0].std() / 100
+    ratios = np.exp(found[:, 3] - on_the_grid(PARAMS | {"a": 0.9})[0])
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.05
+
+
+def test_allowing_for_skew_halves_the_deviation(monkeypatch):
+    model, params = qn.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.2, "beta": 1.0}
+    y = qn.simulate(model, params, key=KEY, num_steps=200)[1]
+    data = prepare(model, params, y, None)
+    estimator = choose.for_call(model, data, choose.Options("lookahead", 32))
+    extra_slopes = skew.extra_slopes
+
+    def value(key, share):
+        monkeypatch.setattr(skew, "extra_slopes", lambda *args: share * extra_slopes(*args))
+        return estimator.evaluate(data.params, data.series[0], key, "value").terms.sum()
+
+    values = jax.jit(jax.vmap(value, (0, None)))
+    plain, allowed = (values(jax.random.split(KEY, 200), share).std() for share in (0.0, 1.0))
+    assert allowed < plain / 2
 
 
 def test_exact_for_a_linear_panel_with_inputs_and_gaps_in_float32(float32):

@@ -112,10 +112,12 @@ def test_a_poor_warm_start_is_dropped():
     )
     y = qn.simulate(model, {"q": 0.2}, key=KEY, num_steps=40)[1]
     state = first_state(qn.fit, model, {"q": 0.2}, y, key=KEY)
-    path = state.objective.cold_start(state.estimate)
+    cold = state.objective.cold_start(state.estimate)
+    path = cold.path
 
     def from_states(states):
-        objective = dataclasses.replace(state.objective, warm_start=path._replace(states=states))
+        start = cold._replace(path=path._replace(states=states))
+        objective = dataclasses.replace(state.objective, warm_start=start)
         return moves.replicate(state.but(objective=objective))
 
     sound, slipped = from_states(path.states), path.states.copy()

@@ -1,22 +1,22 @@
 """The look-ahead filter as an estimator, and when it gives way to the bootstrap filter."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import all_finite, select
+from qngp_jax._arrays import all_finite
 from qngp_jax.filters import health
 from qngp_jax.filters.base import Detail, Estimator, Evaluation, Evidence, differentiated
 from qngp_jax.filters.health import Diagnostics
-from qngp_jax.filters.lookahead import guide as guides
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead import particles, states
 from qngp_jax.filters.lookahead import score as scores
 from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.lookahead.plan import Plan, no_plan
 from qngp_jax.filters.particle import audit
 from qngp_jax.filters.particle.bootstrap import JUMPS, Bootstrap, more_particles
 from qngp_jax.filters.particle.sampler import Sampler
@@ -32,6 +32,11 @@ MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their coun
 WITNESSES = 1024  # particles of a bootstrap filter that looks for what the guide has missed
 EFFORTLESS = 0.2  # a deviation of its log-likelihood at which that filter makes a quick fit too
 PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
+
+
+class WarmStart(NamedTuple):
+    path: Path
+    plan: Plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,21 +60,16 @@ class Lookahead(Sampler):
     def _rows(self, series: Series) -> Moment:
         return moments(series, particles.num_rows(len(series.y)))
 
-    def warm_start(self, params: Any, series: Series) -> Path:
-        return modes.filtered_path(Chain(self, params), self._rows(series))
+    def warm_start(self, params: Any, series: Series) -> WarmStart:
+        path = modes.filtered_path(Chain(self, params), self._rows(series))
+        return WarmStart(path, no_plan((len(path.states) // particles.BLOCK,), self.num_particles))
+
+    def adopted(self, start: WarmStart) -> WarmStart:
+        return start._replace(plan=no_plan(start.plan.resampled.shape, self.num_particles))
 
     def _mode(self, params: Any, series: Series, start: Path | None) -> modes.Mode:
-        start = self.warm_start(params, series) if start is None else start
+        start = self.warm_start(params, series).path if start is None else start
         return modes.search(Chain(self, params), start, self._rows(series))
-
-    def _guide(self, chain: Chain, mode: modes.Mode, rows: Moment, follows: bool) -> guides.Guide:
-        """With `follows`, its gradient also knows how the mode moves with the parameters."""
-        if follows:
-            moved = guides.roll_out(chain, modes.guide_at(chain, mode, rows), rows, 1)
-            moved = select(all_finite(moved), moved, mode.path)
-            path = jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), mode.path, moved)
-            mode = mode._replace(path=path)
-        return modes.guide_at(chain, mode, rows)
 
     def _run(
         self, params: Any, series: Series, key: jax.Array
@@ -108,14 +108,15 @@ class Lookahead(Sampler):
     ) -> Evaluation:
         num_steps, rows = len(series.y), self._rows(series)
         self.check_memory(num_steps, detail != "value")
-        chain, mode = Chain(self, params), self._mode(params, series, start)
+        path, plan = (None, None) if start is None else start
+        chain, mode = Chain(self, params), self._mode(params, series, path)
 
         def surrogate(params: Any, shifted: Moment) -> tuple[jax.Array, particles.Run]:
             guiding, own = live_if(mode.is_usable, (params, shifted.shift))
-            guide = self._guide(
-                Chain(self, guiding), mode, shifted._replace(shift=own), detail != "value"
-            )
-            run = particles.run(self, chain, jax.lax.stop_gradient(guide), rows, key)
+            live, own_rows = Chain(self, guiding), shifted._replace(shift=own)
+            centre = mode if detail == "value" else modes.following(live, mode, own_rows)
+            guide = modes.guide_at(live, centre, own_rows)
+            run = particles.run(self, chain, jax.lax.stop_gradient(guide), rows, key, plan)
             if detail == "value":
                 return jnp.zeros(()), run
             return scores.surrogate(Chain(self, params), guide, shifted, run), run
@@ -134,7 +135,7 @@ class Lookahead(Sampler):
         score, score_terms = jax.tree.map(
             lambda leaf: jnp.where(all_finite(terms), leaf, 0), (score, score_terms)
         )
-        return Evaluation(terms, diagnostics, score, score_terms, mode.path)
+        return Evaluation(terms, diagnostics, score, score_terms, WarmStart(mode.path, run.plan))
 
     def filter(
         self, params: Any, series: Series, key: jax.Array, level: Any
@@ -181,7 +182,8 @@ class Lookahead(Sampler):
         own, diagnostics = evidence.scatter, evidence.diagnostics
         limit = PLAINLY_GOOD * max(1, evidence.num_rows / 1000) ** 0.5
         is_quiet = own.value_deviation < limit and own.variance < 0.1 * len(own.mean)
-        if is_quiet and not (diagnostics.is_unsound | diagnostics.may_have_modes).any():
+        is_doubted = diagnostics.may_have_modes.any() and not evidence.is_familiar
+        if is_quiet and not (is_doubted or diagnostics.is_unsound.any()):
             return False
         # Among several modes the guide's choice can stall a climb, or lead it to a poor top.
         is_ambiguous = diagnostics.is_ambiguous.any()

@@ -87,6 +87,10 @@ def negative_curvature(expansion: Expansion, is_wanted: jax.Array) -> jax.Array:
     return jax.lax.cond(is_wanted, jax.vmap(factors.negative_part), jnp.zeros_like, curvature)
 
 
+def _targets(path: Path) -> jax.Array:
+    return jnp.concatenate([path.states[1:], path.states[-1:]])
+
+
 def build(chain: Chain, path: Path, expansion: Expansion) -> Guide:
     def step(later: tuple[jax.Array, jax.Array], row: Any) -> Any:
         (curvature, slope), (own, noise, defect) = later, row
@@ -99,7 +103,7 @@ def build(chain: Chain, path: Path, expansion: Expansion) -> Guide:
         before = own.curvature + product(dynamics.T, product(before, dynamics))
         return ((before + before.T) / 2, own.slope + product(dynamics.T, pull)), (*later, tilt)
 
-    targets = jnp.concatenate([path.states[1:], path.states[-1:]])
+    targets = _targets(path)
     last = jax.tree.map(jnp.zeros_like, take((expansion.curvature, expansion.slope), 0))
     rows = (expansion, path.noise, expansion.reached.mean - targets)
     first, (curvatures, slopes, tilts) = jax.lax.scan(step, last, rows, reverse=True)
@@ -108,6 +112,41 @@ def build(chain: Chain, path: Path, expansion: Expansion) -> Guide:
         Leg(Lookout(path.states[0], *first), path.first_noise, first_tilt),
         Leg(Lookout(targets, curvatures, slopes), path.noise, tilts),
     )
+
+
+def aimed(chain: Chain, path: Path, nearby: Guide, rows: Moment) -> Guide:
+    """A guide around the path with the curvature of one nearby, which is cheap to differentiate."""
+
+    def leg(old: Leg, centre: Any, noise: Any, slope: Any, factor: Any) -> tuple[Leg, jax.Array]:
+        excess, root = product(factor.T, slope) - noise, old.tilt.root
+        tilt = old.tilt._replace(offset=product(root.T, product(root, excess)))
+        return Leg(old.target._replace(centre=centre, slope=slope), noise, tilt), excess
+
+    def step(slope: jax.Array, row: Any) -> tuple[jax.Array, Leg]:
+        old, target, noise, own_slope, (dynamics, (mean, factor)) = row
+        new, excess = leg(old, target, noise, slope, factor)
+        gain, defect = old.tilt.gain, mean - target
+        kept = defect - product(factor, product(gain, defect))
+        pull = slope - product(gain.T, excess) - product(old.target.curvature, kept)
+        return own_slope + product(dynamics.T, pull), new
+
+    slopes = jax.vmap(jax.grad(chain.log_observation))(path.states, rows)
+    moves = jax.vmap(chain.linearised)(path.states, path.noise, rows)
+    steps = nearby.legs, _targets(path), path.noise, slopes, moves
+    slope, legs = jax.lax.scan(step, jnp.zeros_like(slopes[0]), steps, reverse=True)
+    first, _ = leg(nearby.first, path.states[0], path.first_noise, slope, chain.start().factor)
+    return Guide(first, legs)
+
+
+def blind(path: Path) -> Guide:
+    """The guide that leaves every transition as it is."""
+
+    def leg(x: jax.Array, noise: jax.Array) -> Leg:
+        x, noise = jnp.zeros(x.shape), jnp.zeros(noise.shape)
+        tilt = Tilt(jnp.eye(len(noise)), jnp.zeros((len(noise), len(x))), noise)
+        return Leg(Lookout(x, jnp.zeros((len(x), len(x))), x), noise, tilt)
+
+    return Guide(leg(path.states[0], path.first_noise), jax.vmap(leg)(path.states, path.noise))
 
 
 def steer(law: Belief, leg: Leg, tilt: Tilt, push: jax.Array) -> tuple[jax.Array, jax.Array]:

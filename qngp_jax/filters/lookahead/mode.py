@@ -10,6 +10,7 @@ from qngp_jax.filters import factors
 from qngp_jax.filters.factors import inner, product
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead import guide as guides
+from qngp_jax.filters.lookahead import skew
 from qngp_jax.filters.lookahead.chain import Chain, Path
 from qngp_jax.filters.timeline import Moment
 
@@ -24,6 +25,8 @@ WIDEST_DRAW = 2.5
 
 class Mode(NamedTuple):
     path: Path
+    guide: guides.Guide  # the search's last, from a step before
+    extra_slopes: Any  # see `skew`
     is_convexified: jax.Array  # whether the guide must leave out negative curvature
     is_usable: jax.Array  # whether a finite guide can be built at all
     is_found: jax.Array
@@ -80,6 +83,7 @@ class _Search(NamedTuple):
     num_steps: jax.Array
     path: Path
     height: jax.Array
+    guide: guides.Guide
     share: jax.Array  # of the Newton step to try
     convexifies: jax.Array
     gain: jax.Array  # what the last full step promised
@@ -112,6 +116,7 @@ def search(chain: Chain, start: Path, rows: Moment) -> Mode:
         return _Search(
             now.num_steps + 1,
             *select(is_better, (path, height), (now.path, now.height)),
+            select(is_trusted & all_finite(guide), guide, now.guide),
             share,
             now.convexifies | ~is_trusted,
             gain,
@@ -119,22 +124,27 @@ def search(chain: Chain, start: Path, rows: Moment) -> Mode:
         )
 
     no, infinity = jnp.array(False), jnp.array(jnp.inf, float)
-    first = _Search(jnp.array(0), start, -infinity, jnp.array(1.0, float), no, infinity, no)
+    whole, blind = jnp.array(1.0, float), guides.blind(start)
+    first = _Search(jnp.array(0), start, -infinity, blind, whole, no, infinity, no)
     last = jax.lax.while_loop(lambda now: ~now.is_done & (now.num_steps < MOST_STEPS), step, first)
     is_found = last.gain < STILL_FAR * tolerance / NEAR_ENOUGH
-    return Mode(last.path, last.convexifies, jnp.isfinite(last.height), is_found)
+    is_normal = chain.estimator.structure.has_linear_observation
+    extra = 0 if is_normal else skew.extra_slopes(chain, last.path, last.guide, rows)
+    return Mode(last.path, last.guide, extra, last.convexifies, jnp.isfinite(last.height), is_found)
+
+
+def following(chain: Chain, mode: Mode, rows: Moment) -> Mode:
+    """The same mode, with a gradient that knows how it moves with the parameters."""
+    moved = guides.roll_out(chain, guides.aimed(chain, mode.path, mode.guide, rows), rows, 1)
+    moved = select(all_finite(moved), moved, mode.path)
+    path = jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), mode.path, moved)
+    return mode._replace(path=path)
 
 
 def guide_at(chain: Chain, mode: Mode, rows: Moment) -> guides.Guide:
     """The guide around the mode. Where there is none, it leaves the transition as it is."""
     expansion = guides.expand(chain, mode.path, rows)
     curvature = expansion.curvature - guides.negative_curvature(expansion, mode.is_convexified)
-    guide = guides.build(chain, mode.path, expansion._replace(curvature=curvature))
-    is_sound = mode.is_usable & all_finite(guide)
-
-    def blind(leg: guides.Leg) -> guides.Leg:
-        leg = jax.tree.map(jnp.zeros_like, leg)
-        root = jnp.broadcast_to(jnp.eye(leg.noise.shape[-1]), leg.tilt.root.shape)
-        return leg._replace(tilt=leg.tilt._replace(root=root))
-
-    return select(is_sound, guide, guides.Guide(*map(blind, guide)))
+    slope = expansion.slope + mode.extra_slopes
+    guide = guides.build(chain, mode.path, expansion._replace(curvature=curvature, slope=slope))
+    return select(mode.is_usable & all_finite(guide), guide, guides.blind(mode.path))

@@ -15,6 +15,7 @@ from qngp_jax.filters.factors import inner, product
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead.chain import Chain
 from qngp_jax.filters.lookahead.guide import Guide, Leg, Lookout, steer, tilted
+from qngp_jax.filters.lookahead.plan import Plan, overlap, seal_of
 from qngp_jax.filters.particle import resampling
 from qngp_jax.filters.particle.forward import Health
 from qngp_jax.filters.particle.normals import standard_normals
@@ -33,6 +34,7 @@ class History(NamedTuple):
     ancestors: jax.Array  # at the block's start
     log_weights: jax.Array  # at the block's start, with ψ, before resampling
     resampled: jax.Array
+    log_chances: jax.Array  # see `Plan`
 
 
 class Run(NamedTuple):
@@ -42,6 +44,7 @@ class Run(NamedTuple):
     value_error: jax.Array
     first_noise: jax.Array  # or keys, for a first state that is not Gaussian
     history: History
+    plan: Plan
 
 
 def num_rows(num_steps: int) -> int:
@@ -95,28 +98,46 @@ def _normalised(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array
     return log_weights - jnp.log(total), peak + jnp.log(total), total**2 / jnp.sum(weights**2)
 
 
-def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Array) -> Run:
+def run(
+    sampler: Sampler,
+    chain: Chain,
+    guide: Guide,
+    rows: Moment,
+    key: jax.Array,
+    plan: Plan | None = None,
+) -> Run:
+    """A `plan` from the same key is followed for as long as it suits the weights."""
     count, num_blocks = sampler.num_particles, len(rows.t) // BLOCK
     half, size = (count + 1) // 2, guide.legs.noise.shape[1]
     first_key, noise_key, uniform_key = jax.random.split(key, 3)
     is_bulk = len(rows.t) * half * size <= BULK_ELEMENTS
 
-    def block(carry: tuple[jax.Array, jax.Array], row: Any) -> Any:
-        (x, log_weights), (lookout, legs, moments, noise, uniforms) = carry, row
+    def block(carry: Any, row: Any) -> Any:
+        (x, log_weights, follows), (lookout, legs, moments, noise, uniforms, planned) = carry, row
         noise = _paired(
             noise if is_bulk else standard_normals(noise, (BLOCK, half, size)), count, 1
         )
         ahead = jax.vmap(lookout.log_value)(x)
         with_future, term, effective_size = _normalised(log_weights + ahead)
         resampled = moments.moves[0] & (effective_size < sampler.resample_below * count)
+        if planned is not None:
+            follows &= overlap(with_future, planned[2]) >= sampler.resample_below / 2
+            resampled = jnp.where(follows, planned[0] != 0, resampled)
 
         def redraw() -> Any:
-            ancestors = resampling.resample(sampler.resampling, jnp.exp(with_future), uniforms)
-            return ancestors.astype(jnp.int32), x[ancestors], -math.log(count) - ahead[ancestors]
+            drawn = resampling.resample(sampler.resampling, jnp.exp(with_future), uniforms)
+            drawn, log_chances = drawn.astype(jnp.int32), with_future
+            if planned is not None:
+                drawn = jnp.where(follows, planned[1].astype(jnp.int32), drawn)
+                log_chances = jnp.where(follows, planned[2], log_chances)
+            left = (with_future - log_chances - ahead)[drawn] - math.log(count)
+            return drawn, log_chances, x[drawn], left
 
-        ancestors, x, log_weights = jax.lax.cond(
-            resampled, redraw, lambda: (jnp.arange(count, dtype=jnp.int32), x, with_future - ahead)
-        )
+        def keep() -> Any:
+            equal = jnp.full_like(with_future, -math.log(count))
+            return jnp.arange(count, dtype=jnp.int32), equal, x, with_future - ahead
+
+        ancestors, log_chances, x, log_weights = jax.lax.cond(resampled, redraw, keep)
 
         def step(x: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
             return moved(chain, row[0], row[1], x, row[2])[0], x
@@ -131,8 +152,9 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
         deaths = jnp.where(log_weights > -jnp.inf, deaths, -1)
         log_weights = jnp.where(deaths == BLOCK, log_weights + gains.sum(axis=0), -jnp.inf)
         num_nan = jnp.sum(is_nan & (steps == deaths[None]), axis=1, dtype=jnp.int32)
-        history = History(states, noise, ancestors, with_future, resampled)
-        return (following, log_weights), (term, effective_size, num_nan, deaths.max(), history)
+        history = History(states, noise, ancestors, with_future, resampled, log_chances)
+        report = term, effective_size, num_nan, deaths.max(), history
+        return (following, log_weights, follows), report
 
     if chain.has_gaussian_start:
         first_noise = _paired(standard_normals(first_key, (half, len(guide.first.noise))), count, 0)
@@ -154,9 +176,12 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
         *by_block((guide.legs, rows)),
         noise,
         jax.random.bits(uniform_key, shape, "uint32"),
+        None if plan is None else plan[1:],
     )
-    (x, log_weights), (terms, sizes, num_nan, last_deaths, history) = jax.lax.scan(
-        block, (x, log_ratios - math.log(count)), blocks
+    seal = seal_of(key)
+    follows = None if plan is None else jnp.all(plan.seal == seal)
+    (x, log_weights, _), (terms, sizes, num_nan, last_deaths, history) = jax.lax.scan(
+        block, (x, log_ratios - math.log(count), follows), blocks
     )
     log_weights, term, last_size = _normalised(log_weights)
     # Each block is judged by the weights at its end.
@@ -168,7 +193,8 @@ def run(sampler: Sampler, chain: Chain, guide: Guide, rows: Moment, key: jax.Arr
         jnp.where(places, terms[:, None], 0).ravel(), jnp.repeat(sizes, BLOCK), num_nan.ravel()
     )
     error = jnp.sqrt(jnp.sum(jnp.where(ends, jnp.maximum(1 / sizes - 1 / count, 0), 0)))
-    return Run(x, log_weights, health, error, first_noise, history)
+    plan = Plan(seal, history.resampled, history.ancestors, history.log_chances)
+    return Run(x, log_weights, health, error, first_noise, history, plan)
 
 
 def ancestry(run: Run, last: jax.Array) -> tuple[jax.Array, jax.Array]:

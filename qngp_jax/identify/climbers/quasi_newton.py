@@ -65,7 +65,7 @@ class QNGP(Climber):
     origin: np.ndarray
     axes: np.ndarray
     position: np.ndarray
-    state: QNGPState
+    state: QNGPState | None = None  # until the first step, since a fit may never need one
     shortfalls: tuple[float, ...] = (np.inf,) * 5
     footing: Footing = Footing()
     guesses: tuple[np.ndarray, ...] = ()  # at the information, since the last check
@@ -82,7 +82,6 @@ class QNGP(Climber):
             origin=start,
             axes=whitening,
             position=position,
-            state=prepare_qngp(len(start), position.dtype)[0],
         )
 
     def _restarted_if_stiff(self) -> Self:
@@ -101,8 +100,9 @@ class QNGP(Climber):
         has_fallen = footing.num_falls > 0
         loss = dtype.type(np.inf if has_fallen else -evaluation.values)
         downhill = (-evaluation.gradients @ self.axes).astype(dtype)
-        step = prepare_qngp(len(self.position), dtype)[1].result()
-        state, report = step(self.state, self.position, loss, downhill)
+        first, step = prepare_qngp(len(self.position), dtype)
+        state = first if self.state is None else self.state
+        state, report = step.result()(state, self.position, loss, downhill)
         position, average, root, shortfall, count = map(np.asarray, report)
         move = position - self.position
         if (share := allowed_share(self.axes @ move, self.is_bounded)) < 1:
