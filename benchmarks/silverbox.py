@@ -56,15 +56,15 @@ def main():
     jax.config.update("jax_enable_x64", True)
     data = real_data.read("silverbox")
     u, y = finely(data["u"]), data["y"]
-    used = slice(ESTIMATION.start, ESTIMATION.start + 2000) if args.quick else ESTIMATION
-    start = linear_start(data["u"][used], y[used]) | {"push": 1e-3, "sensor": 1e-2}
+    start = linear_start(data["u"][ESTIMATION], y[ESTIMATION]) | {"push": 1e-3, "sensor": 1e-2}
     variants = {
-        "cubic, no process noise": {"push": 0.0},
-        "linear, no process noise": {"push": 0.0, "k3": 0.0},
-        "cubic, with process noise": {},
+        "cubic, no process noise": ({"push": 0.0}, 2000 if args.quick else None),
+        "linear, no process noise": ({"push": 0.0, "k3": 0.0}, None),
+        "cubic, with process noise, on the first 8,000 samples": ({}, 8000),
     }
     rows = []
-    for name, fixed in list(variants.items())[: 1 if args.quick else None]:
+    for name, (fixed, count) in list(variants.items())[: 1 if args.quick else None]:
+        used = np.arange(len(y))[ESTIMATION][:count]
         began = time.perf_counter()
         fit = qn.fit(MODEL, start, y[used], inputs=u[used], key=jax.random.key(0), fixed=fixed)
         seconds = time.perf_counter() - began

@@ -14,6 +14,7 @@ from qngp_jax.optimize.direction import scale_by_gp_hessian
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
 from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
+from qngp_jax.optimize.upgrade import upgrade_state
 from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
 from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Poisson, StudentT
 from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
@@ -49,4 +50,5 @@ __all__ = [
     "simplex",
     "simulate",
     "smooth",
+    "upgrade_state",
 ]

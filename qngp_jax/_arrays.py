@@ -1,6 +1,8 @@
 """Small array and pytree helpers shared by every layer."""
 
+import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -33,6 +35,57 @@ def float_tree(tree: Any) -> Any:
             raise TypeError(f"`params` holds a {type(leaf).__name__}. {remedy}") from None
 
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """The leaves of Equinox modules that are no parameters, such as activations, and their places."""
+
+    structure: Any = None
+    leaves: tuple[Any, ...] = ()
+
+    def joined(self, params: Any) -> Any:
+        if self.structure is None:
+            return params
+        moving = iter(jax.tree.leaves(params))
+        leaves = [next(moving) if leaf is None else leaf.value for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class _Constant:
+    """Hashable, whatever it holds: arrays compare by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.key = (type(value), id(value) if hasattr(value, "shape") else value)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.key == other.key
+
+
+def split_static(tree: Any) -> tuple[Any, Static]:
+    """Within an Equinox module only floating-point arrays are parameters. The rest become None."""
+    equinox = sys.modules.get("equinox")
+    if equinox is None:
+        return tree, Static()
+
+    def is_module(node: Any) -> bool:
+        return isinstance(node, equinox.Module)
+
+    flags = [
+        is_module(node) and not equinox.is_inexact_array(leaf)
+        for node in jax.tree.leaves(tree, is_leaf=is_module)
+        for leaf in jax.tree.leaves(node)
+    ]
+    if not any(flags):
+        return tree, Static()
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = list(zip(leaves, flags, strict=True))
+    moving = jax.tree.unflatten(structure, [None if flag else leaf for leaf, flag in pairs])
+    return moving, Static(structure, tuple(_Constant(x) if flag else None for x, flag in pairs))
 
 
 def as_matrix(name: str, value: Any, size: int, dtype: Any) -> jax.Array:
@@ -77,6 +130,29 @@ def ratio(numerator: Any, denominator: jax.Array) -> jax.Array:
     """Division that gives zero where the denominator is zero."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def varying_like(tree: T, *references: Any) -> T:
+    """Under `shard_map`, a loop's first carry must vary over the same axes as its later ones."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    either = all_finite(tree, *references)  # only its type matters, so it is never computed
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+
+
+def small_inverse(matrix: jax.Array) -> jax.Array:
+    """By Gauss-Jordan steps, for a positive definite or triangular matrix. Zero rows stay zero.
+
+    For a few rows this compiles and runs faster than a library call.
+    """
+    index = jnp.arange(len(matrix))
+
+    def eliminate(k: jax.Array, matrix: jax.Array) -> jax.Array:
+        in_row, in_column = index[:, None] == k, index[None, :] == k
+        row = ratio(jnp.where(in_column, 1, matrix[k][None, :]), matrix[k, k])
+        return jnp.where(in_row, row, jnp.where(in_column, 0, matrix) - matrix[:, k][:, None] * row)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:

@@ -10,30 +10,52 @@ from qngp_jax.optimize import flat
 
 
 class Average(NamedTuple):
+    """The last two are vectors, or for a large problem tuples of parts."""
+
     params: Any
-    remainder: jax.Array  # what rounding `params` to their dtypes lost
-    gradient: jax.Array  # the same average of the gradients
+    remainder: Any  # what rounding `params` to their dtypes lost
+    gradient: Any  # the same average of the gradients
 
 
-def start_average(params: Any) -> Average:
-    size, dtype = flat.size_and_dtype(params)
+def start_average(params: Any, blank: Any) -> Average:
+    """`blank` is shaped as the points will be."""
 
     def copy(leaf: Any) -> jax.Array:
         if isinstance(leaf, jax.ShapeDtypeStruct):
             return jnp.zeros(leaf.shape, leaf.dtype)
         return jnp.array(leaf, jnp.result_type(leaf))
 
-    return Average(jax.tree.map(copy, params), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
+    return Average(jax.tree.map(copy, params), *jax.tree.map(jnp.zeros_like, (blank, blank)))
 
 
-def update_average(average: Average, x: jax.Array, gradient: jax.Array, age: jax.Array) -> Average:
+def update_average(average: Average, x: Any, gradient: Any, rate: jax.Array) -> Average:
+    """Moves a share `rate` of the way to x, which may be anything when the rate is zero."""
+    is_flat = not isinstance(x, tuple)
+    split, join = (flat.flatten, flat.unflatten) if is_flat else (flat.parts, flat.from_parts)
+    rounded = split(average.params, rate.dtype)
+
+    def gap(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(rate == 0, 0, rate * (new - old))
+
+    each = jax.tree.map
+    shift = each(lambda x, a, lost: lost + gap(x - a, lost), x, rounded, average.remainder)
+    moved = each(lambda x, a, shift: jnp.where(rate == 1, x, a + shift), x, rounded, shift)
+    params = join(moved, average.params)
+    remainder = each(
+        lambda shift, new, old: jnp.where(rate == 1, 0, shift - (new - old)),
+        shift,
+        split(params, rate.dtype),
+        rounded,
+    )
+    mean = each(
+        lambda g, old: jnp.where(rate == 1, g, old + gap(g, old)), gradient, average.gradient
+    )
+    return Average(params, remainder, mean)
+
+
+def averaging_rate(age: jax.Array) -> jax.Array:
     """Weights grow in proportion to age, so the approach to the optimum fades."""
-    rate = jnp.where(age < 1, 1, 2 / (age + 2))
-    rounded = flat.flatten(average.params, x.dtype)
-    shift = average.remainder + rate * (x - rounded - average.remainder)
-    params = flat.unflatten(jnp.where(rate == 1, x, rounded + shift), average.params)
-    remainder = jnp.where(rate == 1, 0, shift - (flat.flatten(params, x.dtype) - rounded))
-    return Average(params, remainder, average.gradient + rate * (gradient - average.gradient))
+    return jnp.where(age < 1, 1, 2 / (age + 2))
 
 
 def effective_count(age: jax.Array) -> jax.Array:

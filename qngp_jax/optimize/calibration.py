@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qngp_jax._arrays import all_finite, as_matrix, ratio, select, squared_norm
 from qngp_jax.hessian.memory import Memory
@@ -12,7 +13,10 @@ from qngp_jax.optimize.clock import Clock, allow_for_softening, tick
 from qngp_jax.optimize.diagonal import learn_diagonal
 from qngp_jax.optimize.frame import Frame, identity_like, trace
 from qngp_jax.optimize.noise import Noise, student_weight, update_noise
+from qngp_jax.optimize.probes import probe_length, scales_of
 from qngp_jax.optimize.trend import Centre, Moments, Sample, learn_dense, recentre, reframe
+
+STEEPEST_WALL = 1e3  # as a multiple of the learned curvature
 
 
 class Calibration(NamedTuple):
@@ -73,11 +77,14 @@ def begin(
     state: Calibration, x: jax.Array, gradient: jax.Array, resolution: float, prior_mean: Any
 ) -> Calibration:
     """Takes the first point. Without a prior mean, the first step is a short probe."""
-    length = jnp.linalg.norm(x)
-    probe = jnp.where(length > 0, max(1e-3, 8 * resolution) * length, 1e-4)
-    largest = jnp.max(jnp.abs(gradient))
-    curvature = largest * jnp.linalg.norm(ratio(gradient, largest)) / probe
-    frame = Frame.from_root(identity_like(state.frame.root) * jax.lax.rsqrt(curvature))
+    # Slightly uneven, or a symmetric start would end on a symmetric saddle.
+    uneven = (1 + 1e-3 * np.sin(np.arange(x.size))).astype(x.dtype)
+    scales = uneven * scales_of(x, jnp.sqrt(jnp.mean(x**2)))
+    slopes = jnp.abs(gradient * scales)
+    slope = jnp.max(slopes) * jnp.linalg.norm(ratio(slopes, jnp.max(slopes)))
+    frame = Frame.from_root(scales * jax.lax.rsqrt(slope / probe_length(resolution)))
+    if state.is_dense:
+        frame = Frame(*map(jnp.diag, frame))
     if prior_mean is not None:
         guess = prior_mean_at(prior_mean, x) if state.is_dense else prior_mean
         given = Frame.from_curvature(state._as_square("prior_mean", guess))
@@ -99,14 +106,28 @@ def observe(
     is_repeat: jax.Array,
     accept: jax.Array,
     trusted: jax.Array,
+    pressure: jax.Array | None,
     merge_repeats: bool,
 ) -> Calibration:
-    """Learns from a further point. One that is not accepted teaches curvature and no more."""
+    """Learns from a further point. One that is not accepted teaches curvature and no more.
+
+    `trusted` is the share of the full step that led here, and `pressure` the part of the gradient
+    that bounds hold back.
+    """
     memory, frame, centre = state.memory, state.frame, state.centre
     step = x - memory.iterates[-1]
     framed_step = frame.steps(step)
+    ends = frame.gradients(jnp.stack([memory.gradients[-1], gradient]))
     change = frame.gradients(gradient - memory.gradients[-1])
-    noise = update_noise(state.noise, framed_step, change, is_repeat)
+    # The slope high up a wall says little about the curvature at its foot.
+    usual = squared_norm(framed_step) + squared_norm(ends[0]) + trace(state.noise.covariance)
+    shrinking = ratio(STEEPEST_WALL * jnp.sqrt(usual), jnp.max(jnp.abs(change)))
+    is_wall = ~accept & (shrinking < 1) & (shrinking > 0)
+    change = jnp.where(is_wall, shrinking * change, change)
+    gradient = jnp.where(
+        is_wall, memory.gradients[-1] + shrinking * (gradient - memory.gradients[-1]), gradient
+    )
+    noise = update_noise(state.noise, framed_step, change, is_repeat, trusted)
     # The first pair cannot be its own measure of the noise.
     is_first = (memory.count == 1) & ~is_repeat
     level = select(is_first, state, state._replace(noise=noise)).noise_level()
@@ -122,7 +143,6 @@ def observe(
     if state.is_dense:
         moments, turn, retention = learn_dense(state.moments, sample, state.clock.age, frame)
     else:
-        ends = frame.gradients(jnp.stack([memory.gradients[-1], gradient]))
         moments, turn, retention = learn_diagonal(
             state.moments, sample, state.clock.age, frame, framed_step, ends[0], ends[1], trusted
         )
@@ -142,7 +162,8 @@ def observe(
     appended = memory.append(x, gradient, excess_noise)
     if merge_repeats:
         appended = select(is_repeat, memory.replace_newest(x, gradient, excess_noise), appended)
-    clock = tick(state.clock, gradient, learned.frame, learned.noise_level(), is_repeat)
+    free = gradient if pressure is None else gradient - pressure
+    clock = tick(state.clock, free, learned.frame, learned.noise_level(), is_repeat)
     if state.is_dense:
         clock = allow_for_softening(clock, turn)
     centre = recentre(centre, step, gradient, sample, retention)

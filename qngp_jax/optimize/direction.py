@@ -15,6 +15,7 @@ from qngp_jax.hessian.kernels import Kernel
 from qngp_jax.hessian.memory import Memory
 from qngp_jax.hessian.quadrature import OBSERVATIONS
 from qngp_jax.optimize import flat
+from qngp_jax.optimize.arguments import not_differentiable
 from qngp_jax.optimize.calibration import Calibration, begin, observe
 from qngp_jax.optimize.frame import Frame
 from qngp_jax.optimize.local import local_direction
@@ -55,24 +56,29 @@ class HessianModel:
                 "`min_curvature` shifts the GP of a given `kernel`. Give both or neither."
             )
 
+    def is_dense(self, size: int) -> bool:
+        limit = DEFAULT_DENSE_UP_TO if self.dense_up_to is None else self.dense_up_to
+        return self.kernel is not None or bool(size <= limit)
+
+    @property
+    def num_pairs(self) -> int:
+        memory = DEFAULT_MEMORY if self.memory is None else self.memory
+        return _checks.positive_integer("memory", memory) + 1
+
     def init(self, params: Any) -> Calibration:
         size, dtype = flat.size_and_dtype(params)
-        memory = DEFAULT_MEMORY if self.memory is None else self.memory
-        num_pairs = _checks.positive_integer("memory", memory) + 1
-        limit = DEFAULT_DENSE_UP_TO if self.dense_up_to is None else self.dense_up_to
-        dense = self.kernel is not None or bool(size <= limit)
+        num_pairs, dense = self.num_pairs, self.is_dense(size)
         if self.kernel is not None:
             posterior.check_size(size, size * num_pairs, dtype)
         else:
             _checks.fits_in_memory(
-                f"A Gaussian process over {size} parameters with a memory of {memory}",
-                (12 * size**2 * dense + 3 * num_pairs**4) * jnp.dtype(dtype).itemsize,
+                f"A Gaussian process over {size} parameters with a memory of {num_pairs - 1}",
+                (12 * size**2 * dense + 150 * num_pairs**2) * jnp.dtype(dtype).itemsize,
                 "Lower `dense_up_to` or `memory`.",
             )
         return Calibration.empty(num_pairs, size, dtype, dense)
 
-    @full_precision
-    def advance(
+    def learn(
         self,
         state: Calibration,
         x: jax.Array,
@@ -82,10 +88,11 @@ class HessianModel:
         is_repeat: jax.Array,
         accept: jax.Array,
         trusted: jax.Array,
-    ) -> tuple[jax.Array, Calibration]:
-        """Learns from a finite gradient, and returns B g with the new state."""
+        pressure: jax.Array | None = None,
+    ) -> Calibration:
+        """Learns from a finite gradient."""
         state = state.with_noise(self.gradient_noise)
-        learned = select(
+        return select(
             state.memory.count == 0,
             begin(state, x, gradient, resolution, self.prior_mean),
             observe(
@@ -95,13 +102,19 @@ class HessianModel:
                 is_repeat=is_repeat,
                 accept=accept,
                 trusted=trusted,
+                pressure=pressure,
                 merge_repeats=self.kernel is None,
             ),
         ).with_noise(self.gradient_noise)
+
+    def direction(
+        self, state: Calibration, earlier: Memory, x: jax.Array, gradient: jax.Array
+    ) -> jax.Array:
+        """B g at x."""
         if self.kernel is None:
-            return local_direction(learned, gradient, self.observation), learned
+            return local_direction(state, gradient, self.observation)
         # The memory from before this gradient keeps B independent of it: the two-step lag.
-        return self._kernel_direction(self.kernel, learned, state.memory, x, gradient), learned
+        return self._kernel_direction(self.kernel, state, earlier, x, gradient)
 
     def _kernel_direction(
         self, kernel: Kernel, state: Calibration, memory: Memory, x: jax.Array, gradient: jax.Array
@@ -167,13 +180,15 @@ def scale_by_gp_hessian(
     def init(params: optax.Params) -> ScaleByGPHessianState:
         return ScaleByGPHessianState(model.init(params), jnp.zeros((), jnp.int32))
 
+    @full_precision
     def update(
         updates: Any, state: ScaleByGPHessianState, params: Any = None, **_: Any
     ) -> tuple[Any, ScaleByGPHessianState]:
         x, gradient = flat.flatten_pair(updates, params)
         if x.size == 0:
             return updates, state
-        direction, learned = model.advance(
+        x, gradient = not_differentiable((x, gradient))
+        learned = model.learn(
             state.calibration,
             x,
             gradient,
@@ -182,6 +197,7 @@ def scale_by_gp_hessian(
             accept=jnp.array(True),
             trusted=jnp.ones((), x.dtype),
         )
+        direction = model.direction(learned, state.calibration.memory, x, gradient)
         finite = all_finite(x, gradient, direction)
         return flat.unflatten(jnp.where(finite, direction, 0), params), ScaleByGPHessianState(
             select(finite, learned, state.calibration), state.num_nonfinite + ~finite

@@ -1,4 +1,4 @@
-"""Any pytree of real or complex arrays as one real vector, in float32 or better."""
+"""Any pytree of real or complex arrays as one real vector, or as real parts, in float32 or better."""
 
 import math
 from typing import Any
@@ -6,8 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qngp_jax.optimize.arguments import differentiated
+
+Parts = tuple[jax.Array, ...]
+
 
 def _leaf_dtype(leaf: Any) -> Any:
+    if callable(leaf) or isinstance(leaf, str):
+        raise TypeError(
+            f"`params` holds a {type(leaf).__name__}. Give `init` the arrays alone, as "
+            "equinox.filter(model, equinox.is_inexact_array) does."
+        )
     dtype = jnp.result_type(leaf)
     if not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(
@@ -34,12 +43,21 @@ def resolution(tree: Any) -> float:
     return max(float(jnp.finfo(_leaf_dtype(leaf)).eps) for leaf in jax.tree.leaves(tree))
 
 
+def _placed(array: jax.Array, like: Any = None) -> jax.Array:
+    """On a mesh with explicit axes: sharded as `like` is, or else whole on every device."""
+    sharding = jax.typeof(array if like is None else like).sharding
+    if not any(sharding.spec):
+        return array
+    spec = jax.P() if like is None else sharding.spec
+    return jax.sharding.reshard(array, jax.NamedSharding(sharding.mesh, spec))
+
+
 def flatten(tree: Any, dtype: Any) -> jax.Array:
     """Complex gradients are taken as optax takes them: conjugated, so that -g points downhill."""
     parts = [jnp.zeros(0, dtype)]
     for leaf in jax.tree.leaves(tree):
         pieces = (jnp.real(leaf), jnp.imag(leaf)) if jnp.iscomplexobj(leaf) else (leaf,)
-        parts += [jnp.ravel(piece).astype(dtype) for piece in pieces]
+        parts += [jnp.ravel(_placed(piece)).astype(dtype) for piece in pieces]
     return jnp.concatenate(parts)
 
 
@@ -51,19 +69,33 @@ def unflatten(vector: jax.Array, like: Any) -> Any:
         start += _width(leaf)
         if jnp.iscomplexobj(leaf):
             piece = jax.lax.complex(*jnp.split(piece, 2))
-        rebuilt.append(piece.reshape(jnp.shape(leaf)).astype(_leaf_dtype(leaf)))
+        rebuilt.append(_placed(piece.reshape(jnp.shape(leaf)).astype(_leaf_dtype(leaf)), leaf))
     return jax.tree.unflatten(structure, rebuilt)
+
+
+def parts(tree: Any, dtype: Any) -> Parts:
+    """As `flatten`, but each piece keeps its shape, and so its place on a mesh."""
+    return tuple(
+        jnp.asarray(piece, dtype)
+        for leaf in jax.tree.leaves(tree)
+        for piece in ((jnp.real(leaf), jnp.imag(leaf)) if jnp.iscomplexobj(leaf) else (leaf,))
+    )
+
+
+def from_parts(pieces: Parts, like: Any) -> Any:
+    remaining = iter(pieces)
+
+    def rebuilt(leaf: Any) -> jax.Array:
+        piece = next(remaining)
+        if jnp.iscomplexobj(leaf):
+            piece = jax.lax.complex(piece, next(remaining))
+        return piece.astype(_leaf_dtype(leaf))
+
+    return jax.tree.map(rebuilt, like)
 
 
 def flatten_pair(updates: Any, params: Any) -> tuple[jax.Array, jax.Array]:
     """The parameters and the updates as vectors."""
-    if params is None:
-        raise ValueError("`params` is missing: call update(grads, state, params).")
-    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (updates, params)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"The gradients have leaves of shapes {shapes[0]} but `params` has {shapes[1]}. "
-            "Pass the same tree that was differentiated (with Equinox, the filtered model)."
-        )
+    params = differentiated(updates, params)[0]
     dtype = size_and_dtype(params)[1]
     return flatten(params, dtype), flatten(updates, dtype)

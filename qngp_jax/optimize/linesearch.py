@@ -1,6 +1,5 @@
 """The stochastic Armijo search: the paper's Algorithm 1."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,16 +9,18 @@ import jax.numpy as jnp
 import optax
 
 from qngp_jax import _checks
-from qngp_jax._arrays import all_finite
+from qngp_jax._arrays import all_finite, varying_like
 from qngp_jax.optimize import flat
+from qngp_jax.optimize.arguments import bind_value_fn, differentiated, scalar
 
-Trial = Callable[[jax.Array, jax.Array], jax.Array]
+Trial = Callable[[jax.Array, jax.Array], jax.Array]  # from a step size and the trial's number
 
 
 class Search(NamedTuple):
     step_size: jax.Array
     passed: jax.Array
     value: jax.Array  # at the last trial
+    earlier_value: jax.Array  # at the one before
     num_trials: jax.Array
     num_nonfinite: jax.Array
 
@@ -38,55 +39,8 @@ def harmonic_step_size(count: jax.Array, decay_after: Any, dtype: Any) -> jax.Ar
     return jnp.minimum(1, jnp.asarray(decay_after, dtype) / count.astype(dtype))
 
 
-def scalar(name: str, value: Any, dtype: Any) -> jax.Array:
-    if isinstance(value, tuple) or jnp.size(value) != 1:
-        raise ValueError(
-            f"{name} must be one real number. Return the loss alone, summed or averaged."
-        )
-    return jnp.asarray(value, dtype).reshape(())
-
-
-def bind_trial(
-    value: Any, value_fn: Callable[..., Any] | None, params: Any, extra: dict[str, Any]
-) -> Trial | None:
-    """`trial(step, index)`: the objective after a flat step. None where there is no search."""
-    if value_fn is None:
-        return None
-    if value is None:
-        raise ValueError(
-            "`value_fn` needs `value`, the objective at `params`. Pass both or neither."
-        )
-    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-    if any(isinstance(node, optax.MaskedNode) for node in nodes):
-        raise ValueError(
-            "Inside optax.masked or optax.partition the line search sees only some parameters, "
-            "so it cannot call `value_fn`. Leave `value_fn` out: gradients alone are enough."
-        )
-    signature = inspect.signature(value_fn)
-    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
-        names = list(signature.parameters)[1:]
-        extra = {name: item for name, item in extra.items() if name in names}
-    try:
-        signature.bind(params, **extra)
-    except TypeError as error:
-        raise TypeError(
-            f"`value_fn` cannot be called: {error}. Pass its other arguments to `update` by name."
-        ) from None
-
-    def trial(step: jax.Array, index: jax.Array) -> jax.Array:
-        arguments = dict(extra)
-        if arguments.get("key") is not None:
-            # Far from the small numbers that a caller's own split or fold_in would use.
-            arguments["key"] = jax.random.fold_in(arguments["key"], index + 0x51A7E000)
-        moved = optax.apply_updates(params, flat.unflatten(step, params))
-        return scalar("The result of `value_fn`", value_fn(moved, **arguments), step.dtype)
-
-    return trial
-
-
 def backtracking_search(
     trial: Trial | None,
-    direction: jax.Array,
     step_size: jax.Array,
     *,
     ceiling: jax.Array,
@@ -95,25 +49,43 @@ def backtracking_search(
     max_trials: jax.Array,
 ) -> Search:
     """Shrinks α until f(x + α p) ≤ ceiling + α slope, or the trials run out."""
-    none = jnp.zeros((), jnp.int32)
-    start = Search(step_size, jnp.array(False), jnp.zeros_like(step_size), none, none)
+    none, zero = jnp.zeros((), jnp.int32), jnp.zeros_like(step_size)
+    start = Search(step_size, jnp.array(False), zero, zero, none, none)
     if trial is None:
         return start
 
     def attempt(search: Search) -> Search:
-        value = trial(search.step_size * direction, search.num_trials)
+        value = trial(search.step_size, search.num_trials)
         finite = jnp.isfinite(value)
         passed = finite & (value <= ceiling + search.step_size * slope)
         return Search(
             search.step_size * jnp.where(passed, 1, jnp.asarray(backtrack, step_size.dtype)),
             passed,
             value,
+            search.value,
             search.num_trials + 1,
             search.num_nonfinite + ~finite,
         )
 
-    search = jax.lax.while_loop(lambda s: ~s.passed & (s.num_trials < max_trials), attempt, start)
-    return search._replace(step_size=jnp.where(jnp.isfinite(search.value), search.step_size, 0))
+    return jax.lax.while_loop(
+        lambda search: ~search.passed & (search.num_trials < max_trials),
+        attempt,
+        varying_like(start, ceiling, slope, max_trials),
+    )
+
+
+def finite_step_size(search: Search) -> jax.Array:
+    return jnp.where(jnp.isfinite(search.value), search.step_size, 0)
+
+
+def disagrees(search: Search, value: jax.Array, backtrack: Any) -> jax.Array:
+    """Whether the values rise in proportion to the step, where the gradients promise a fall.
+
+    They do when a chain adds weight decay. Beyond an overshoot the rise shrinks faster than that.
+    """
+    share = (search.value - value) / (search.earlier_value - value)
+    is_linear = (share > backtrack**1.5) & (share < backtrack**0.5)
+    return ~search.passed & (search.num_trials > 1) & is_linear
 
 
 class StochasticLinesearchState(NamedTuple):
@@ -164,25 +136,31 @@ def scale_by_stochastic_linesearch(
         **extra: Any,
     ) -> tuple[Any, StochasticLinesearchState]:
         like = updates if params is None and value_fn is None else params
-        direction = flat.flatten_pair(updates, like)[1]
-        dtype = direction.dtype
+        like, whole = differentiated(updates, like)
+        dtype = flat.size_and_dtype(like)[1]
+        direction = flat.flatten(updates, dtype)
+        value_after = bind_value_fn(value, value_fn, like, whole, extra, dtype)
+
+        def trial(step_size: jax.Array, index: jax.Array) -> jax.Array:
+            assert value_after is not None
+            return value_after(flat.unflatten(step_size * direction, like), index)
+
         count = optax.safe_increment(state.count)
         slope = jnp.zeros((), dtype) if grad is None else flat.flatten(grad, dtype) @ direction
         ceiling = scalar("`value`", 0 if value is None else value, dtype)
         finite = all_finite(direction, slope, ceiling)
         search = backtracking_search(
-            bind_trial(value, value_fn, params, extra),
-            direction,
+            None if value_after is None else trial,
             harmonic_step_size(count, decay_after, dtype),
             ceiling=ceiling,
             slope=jnp.asarray(sufficient_decrease, dtype) * slope,
             backtrack=backtrack,
             max_trials=jnp.where(finite, search_until - count, 0),
         )
-        step = jnp.where(finite, search.step_size * direction, 0)
+        step = jnp.where(finite, finite_step_size(search) * direction, 0)
         return flat.unflatten(step, like), StochasticLinesearchState(
             count,
-            search.step_size,
+            finite_step_size(search),
             state.num_trials + search.num_trials,
             state.num_nonfinite + search.num_nonfinite + ~finite,
         )

@@ -1,69 +1,105 @@
-"""The self-calibrated GP: how the Hessian here departs from the long-memory trend."""
+"""The self-calibrated GP: how the Hessian here departs from its prior mean, and the step to take.
+
+All of it is in a frame where that mean is I, and needs only the inner products of the recent steps
+s, their changes of gradient y and the gradient g: the Gram matrix of the rows [s..., y..., g].
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from qngp_jax import _linalg
-from qngp_jax._arrays import all_finite, ratio, squared_norm
+from qngp_jax._arrays import ratio, small_inverse, squared_norm
 from qngp_jax.hessian.quadrature import rule_for
-from qngp_jax.hessian.structured import LowRankHessian, path_correlations, structured_mean
+from qngp_jax.hessian.structured import Posterior, condition, path_correlations
 from qngp_jax.optimize.calibration import Calibration
 
 NUM_NODES = 6
-NUGGET = 1e-2
-# The length scale in recent steps, and the least curvature as a share of the prior mean's.
+DOUBT = 1.0  # how much the posterior variance along a step shortens it
+
+
+class Prior(NamedTuple):
+    length_in_steps: float
+    nugget: float  # the share of the variance that no other step shares
+    floor: float  # the least curvature, as a share of the prior mean's
+
+
+UNDER_DENSE_MEAN = Prior(2.0, 1e-2, 0.5)
 # A diagonal prior mean misses more, so the GP has more to say and says it for longer.
-UNDER_DENSE_MEAN = (2.0, 0.5)
-UNDER_DIAGONAL_MEAN = (10.0, 0.01)
+UNDER_DIAGONAL_MEAN = Prior(100.0, 1e-4, 1e-3)
 
 
-def local_hessian(state: Calibration, length_in_steps: float, observation: str) -> LowRankHessian:
-    """The posterior mean at the newest point, in the frame, where the prior mean is I."""
-    memory = state.memory
-    steps, changes = memory.pairs()
-    steps, changes = state.frame.steps(steps), state.frame.gradients(changes)
-    products = steps @ steps.T
-    lengths = jnp.diag(products)
-    level = state.noise_level()
-    typical = level + jnp.append(lengths[0], lengths)
-    differencing = memory.differencing()
-    noise = (differencing * (level + memory.excess_noise * typical)[None, :]) @ differencing.T
+class Window(NamedTuple):
+    """The recent steps, oldest first. Unused ones are zero."""
 
+    gram: jax.Array
+    noise: jax.Array  # the covariance of the y, summed over the coordinates
+    level: jax.Array  # the variance of one gradient, likewise
+    age: jax.Array
+
+
+def _posterior(window: Window, prior: Prior, observation: str) -> Posterior:
+    count = len(window.noise)
+    products = window.gram[:count, :count]
+    lengths, noise = jnp.diag(products), jnp.diag(window.noise)
+    misfit = jnp.diag(window.gram)[count:-1] - 2 * jnp.diag(window.gram, count)[:count] + lengths
     # The prior's variance is what the noise leaves unexplained, so amid noise the GP is silent.
-    recency = memory.in_use() * 0.5 ** jnp.arange(len(steps), 0, -1, dtype=steps.dtype)
-    weights = ratio(recency, lengths + jnp.diag(noise))
-    unexplained = squared_norm(changes - steps) - jnp.diag(noise) - 2 * level
-    variance = ratio(jnp.maximum(weights @ unexplained, 0), weights @ lengths)
-    variance /= (1 + state.clock.age) ** 2
+    recency = (0.5 ** np.arange(count, 0, -1)).astype(lengths.dtype)
+    weights = jnp.where(lengths > 0, ratio(recency, lengths + noise), 0)
+    unexplained = jnp.sum(weights * (misfit - noise - 2 * window.level))
+    variance = ratio(jnp.maximum(unexplained, 0), jnp.sum(weights * lengths))
+    variance /= (1 + window.age) ** 2
     between, to_end = path_correlations(
-        products, length_in_steps**2 * (recency @ lengths), rule_for(observation, NUM_NODES)
+        products,
+        prior.length_in_steps**2 * jnp.sum(recency * lengths),
+        rule_for(observation, NUM_NODES),
     )
-    noise += jnp.diag(NUGGET * variance * lengths)
-    return structured_mean(steps, changes, variance * between, variance * to_end, noise)
+    between += prior.nugget * np.eye(count, dtype=lengths.dtype)
+    return condition(products, variance, between, to_end, window.noise)
 
 
-def solve_safeguarded(hessian: LowRankHessian, gradient: jax.Array, floor: float) -> jax.Array:
-    """B g for a positive definite B that agrees with the posterior along the recent steps.
+def combination(window: Window, prior: Prior, observation: str, doubt: float) -> jax.Array:
+    """B g, as weights of the window's rows.
 
-    Curvature along the steps is made at least `floor` in absolute value, and the rest of the
-    matrix is completed as by a block BFGS update.
+    B is positive definite: BFGS updates of I by each step s and its image H s under the posterior
+    mean at the newest point, with the curvature along s made at least `floor` in absolute value.
     """
-    directions = ratio(hessian.steps, jnp.linalg.norm(hessian.steps, axis=1, keepdims=True))
-    spread, mixing = _linalg.eigh(directions @ directions.T)
-    basis = ratio(mixing.T, jnp.sqrt(jnp.where(spread > 1e-4, spread, 0))[:, None]) @ directions
-    images = hessian.times(basis)
-    curvature, rotation = _linalg.eigh(images @ basis.T)
-    safe = jnp.maximum(jnp.abs(curvature), floor)
-    basis = rotation.T @ basis
-    images = rotation.T @ images + (safe - curvature)[:, None] * basis
-    along = basis @ gradient / safe
-    across = gradient - along @ images
-    return across + (along - images @ across / safe) @ basis
+    count, gram = len(window.noise), window.gram
+    rows = np.eye(len(gram), dtype=gram.dtype)
+    steps, changes, gradient = rows[:count], rows[count:-1], rows[-1]
+    posterior = _posterior(window, prior, observation)
+    lengths = jnp.diag(gram)[:count]
+    images = steps + posterior.weights(gram[:count, :count]) @ (changes - steps)
+    along = jnp.sum(images * gram[:count], axis=1)
+    curvature = jnp.maximum(jnp.abs(along), prior.floor * lengths)
+    images += ratio(curvature - along, lengths)[:, None] * steps
+    # The two loops of L-BFGS are two triangular solves.
+    overlaps = images @ gram
+    inverse = small_inverse(jnp.triu(overlaps[:, :count].T))
+    first = inverse @ gram[:count, -1]
+    across = gradient - first @ images
+    weights = across + (curvature * first - overlaps @ across) @ inverse @ steps
+    if doubt:
+        products = gram @ weights
+        variance = posterior.variance(products[:count], products @ weights)
+        weights *= jax.lax.rsqrt(1 + doubt * variance)
+    return jnp.where(jnp.isfinite(jnp.sum(weights)), weights, gradient)
 
 
 def local_direction(state: Calibration, gradient: jax.Array, observation: str) -> jax.Array:
     """B g in the user's coordinates."""
-    length_in_steps, floor = UNDER_DENSE_MEAN if state.is_dense else UNDER_DIAGONAL_MEAN
-    framed = state.frame.gradients(gradient)
-    solved = solve_safeguarded(local_hessian(state, length_in_steps, observation), framed, floor)
-    return state.frame.user_steps(jnp.where(all_finite(solved), solved, framed))
+    memory, frame = state.memory, state.frame
+    steps, changes = memory.pairs()
+    steps = frame.steps(steps)
+    rows = jnp.vstack([steps, frame.gradients(jnp.vstack([changes, gradient]))])
+    level, lengths = state.noise_level(), squared_norm(steps)
+    variances = level + memory.excess_noise * (level + jnp.append(lengths[0], lengths))
+    differencing = memory.differencing()
+    noise = (differencing * variances[None, :]) @ differencing.T
+    window = Window(rows @ rows.T, noise, level, state.clock.age)
+    if state.is_dense:
+        weights = combination(window, UNDER_DENSE_MEAN, observation, DOUBT)
+    else:
+        weights = combination(window, UNDER_DIAGONAL_MEAN, observation, 0)
+    return frame.user_steps(weights @ rows)

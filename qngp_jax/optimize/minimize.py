@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from qngp_jax import _checks
-from qngp_jax._arrays import all_finite, float_tree, select
+from qngp_jax._arrays import float_tree, select, split_static, varying_like
+from qngp_jax.optimize import bounds as bounding
 from qngp_jax.optimize import flat, stopping, verification
-from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import DEFAULT_DENSE_UP_TO
-from qngp_jax.optimize.linesearch import scalar
-from qngp_jax.optimize.qngp import QNGPState, qngp
+from qngp_jax.optimize.objective import Objective
+from qngp_jax.optimize.qngp import as_tree, numbers, qngp, unbounded, with_bounds
+from qngp_jax.optimize.state import QNGPState
 
-RUNNING, EXACT, TOLERANCE, NOISE_LIMITED, BUDGET, NONFINITE, UNAVERAGED = range(7)
+RUNNING, EXACT, TOLERANCE, NOISE_LIMITED, BUDGET, NONFINITE, UNAVERAGED, WORSE = range(8)
 MESSAGES = {
     EXACT: "Converged: the gradient is zero to working precision.",
     TOLERANCE: "Converged: the gradient is zero within its noise, and the tolerance is met.",
@@ -29,9 +31,10 @@ MESSAGES = {
     "both are finite.",
     UNAVERAGED: "Not converged: the iterates drift, and their average is not close enough to a "
     "minimum. Fix a redundant parameter, or raise `max_evaluations`.",
+    WORSE: "Not converged: the run ended above its start, so the start is returned. Check that the "
+    "gradient belongs to the value, and that the objective is smooth.",
 }
 MAX_FAILURES = 30
-EXACT_STREAK = 4
 # Without a tolerance, averaging stops once the error is a hundredth of one evaluation's.
 DEFAULT_AVERAGED = 10_000
 
@@ -63,215 +66,266 @@ class MinimizeResult(NamedTuple):
         return "\n".join(MESSAGES[int(status)] for status in jnp.ravel(self.status))
 
 
+class MinimizeResultWithAux(NamedTuple):
+    """A class of its own, since programs may unpack a `MinimizeResult`."""
+
+    params: Any
+    converged: jax.Array
+    status: jax.Array
+    excess_loss: jax.Array
+    num_evaluations: jax.Array
+    num_steps: jax.Array
+    num_nonfinite: jax.Array
+    trace: Trace
+    aux: Any
+
+    @property
+    def message(self) -> str:
+        """Why the run stopped."""
+        return MinimizeResult(*self[:-1]).message
+
+
 class _Loop(NamedTuple):
     params: Any
     state: QNGPState
-    short_average: jax.Array
+    short_average: Any  # over a window so short that a valley hardly bends within it
+    extent: Any
     trace: Trace
-    streak: jax.Array
+    num_flat: jax.Array  # gradients that were exactly zero
     status: jax.Array
 
 
-def _evaluators(fun: Callable[..., Any], has_gradient: bool, dtype: Any) -> tuple[Any, Any]:
-    """The value alone, and the value with the gradient in optax's convention."""
-
-    def pair(params: Any, key: jax.Array) -> tuple[jax.Array, Any]:
-        result = fun(params, key)
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            raise TypeError("With `has_gradient=True`, `fun` must return (value, gradient).")
-        return scalar("The value of `fun`", result[0], dtype), result[1]
-
-    def value_fn(params: Any, key: jax.Array) -> jax.Array:
-        if has_gradient:
-            return pair(params, key)[0]
-        result = fun(params, key)
-        if isinstance(result, tuple):
-            raise TypeError(
-                "`fun` returned a tuple. For (value, gradient), set `has_gradient=True`."
-            )
-        return scalar("The result of `fun`", result, dtype)
-
-    def evaluate(params: Any, key: jax.Array) -> tuple[jax.Array, Any]:
-        value, gradient = (pair if has_gradient else jax.value_and_grad(value_fn))(params, key)
-        return value, jax.tree.map(jnp.conj, gradient)
-
-    return value_fn, evaluate
+def _is_noisy(state: QNGPState) -> jax.Array:
+    return (stopping.age(state) >= 1) | (state.value_noise.variance > 0)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _run(
-    fun: Callable[..., Any],
+def _status(loop: _Loop, budget: int, tolerance: jax.Array | None) -> jax.Array:
+    state, box = unbounded(loop.state)
+    if tolerance is None:
+        precise = stopping.age(state) >= DEFAULT_AVERAGED
+    else:
+        precise = stopping.excess_loss(state, box) <= tolerance
+    kept_back = jnp.where(_is_noisy(state), 3 * verification.num_checks(budget), 0)
+    spent = state.count + state.num_trials >= budget - kept_back
+    stationary = jax.lax.cond(
+        precise | spent, lambda: stopping.is_stationary(state, box), lambda: precise & spent & False
+    )
+    # Many of them, because a minibatch can have a zero gradient by chance.
+    is_flat = loop.num_flat == state.count
+    outcomes = {
+        EXACT: jnp.where(
+            is_flat, state.count >= min(MAX_FAILURES, budget), stopping.is_settled(state)
+        ),
+        TOLERANCE: stationary & precise,
+        NONFINITE: stopping.num_failures(state) >= min(MAX_FAILURES, budget),
+        NOISE_LIMITED: spent & stationary & (tolerance is None),
+        BUDGET: spent,
+    }
+    return jnp.select(list(outcomes.values()), list(outcomes), RUNNING).astype(jnp.int32)
+
+
+def _descend(
+    objective: Objective,
     optimizer: optax.GradientTransformationExtraArgs,
-    has_gradient: bool,
     budget: int,
+    state: QNGPState,
     start: Any,
     key: jax.Array,
     tolerance: jax.Array | None,
-) -> MinimizeResult:
-    size, dtype = flat.size_and_dtype(start)
-    value_fn, evaluate = _evaluators(fun, has_gradient, dtype)
-    num_checks = verification.num_checks(budget)
+) -> _Loop:
+    is_traced = flat.size_and_dtype(start)[0] <= DEFAULT_DENSE_UP_TO
 
     def row(state: QNGPState, value: jax.Array) -> Trace:
-        estimate = averaged_params(state) if size <= DEFAULT_DENSE_UP_TO else None
+        estimate = state.average.params if is_traced else None
         return Trace(value, state.step_size, state.count + state.num_trials, estimate)
 
     def step(loop: _Loop) -> _Loop:
         index = loop.state.count
         gradient_key, trial_key = jax.random.split(jax.random.fold_in(key, index))
-        value, gradient = evaluate(loop.params, gradient_key)
+        value, gradient = objective.value_and_gradient(loop.params, gradient_key)
         updates, state = optimizer.update(
             gradient,
             loop.state,
             loop.params,
             value=value,
-            value_fn=value_fn,
+            value_fn=objective.value,
             key=trial_key,
             max_trials=budget - index - loop.state.num_trials - 1,
+            _extent=loop.extent,
         )
-        never_moved = (state.calibration.memory.count == 0) & all_finite(value)
-        exact = stopping.is_exact(state, flat.flatten(start, dtype)) | (
-            never_moved & jnp.all(flat.flatten(gradient, dtype) == 0)
-        )
-        streak = jnp.where(exact, loop.streak + 1, 0)
-        if tolerance is None:
-            precise = state.calibration.clock.age >= DEFAULT_AVERAGED
-        else:
-            precise = stopping.excess_loss(state) <= tolerance
-        kept_back = jnp.where(stopping.has_averaged(state.calibration), 2 * num_checks, 0)
-        spent = state.count + state.num_trials >= budget - kept_back
-        stationary = jax.lax.cond(precise | spent, stopping.is_stationary, lambda _: False, state)
-        # A streak, because a minibatch can have a zero gradient by chance.
-        outcomes = {
-            EXACT: streak >= jnp.where(never_moved, MAX_FAILURES, EXACT_STREAK),
-            TOLERANCE: stationary & precise,
-            NONFINITE: state.guard.num_failures >= jnp.minimum(MAX_FAILURES, budget),
-            NOISE_LIMITED: spent & stationary & (tolerance is None),
-            BUDGET: spent,
-        }
-        return _Loop(
+        mean, x = numbers(state, state.average.params), numbers(state, loop.params)
+        count = jnp.maximum(stopping.effective_count(state) / verification.SHORTENING, 1)
+        rate = jnp.where(jnp.isfinite(value), 2 / (count + 1), 0)
+        slopes = [jnp.any(leaf != 0) for leaf in jax.tree.leaves(gradient)]
+        loop = _Loop(
             optax.apply_updates(loop.params, updates),
             state,
-            verification.update_short_average(loop.short_average, state),
+            jax.tree.map(lambda short, x: short + rate * (x - short), loop.short_average, x),
+            jax.tree.map(lambda most, x: jnp.maximum(most, jnp.abs(x)), loop.extent, mean),
             jax.tree.map(lambda rows, new: rows.at[index].set(new), loop.trace, row(state, value)),
-            streak,
-            jnp.select(list(outcomes.values()), list(outcomes), RUNNING).astype(jnp.int32),
+            loop.num_flat + (jnp.isfinite(value) & ~jnp.any(jnp.array(slopes))).astype(jnp.int32),
+            loop.status,
         )
+        return loop._replace(status=_status(loop, budget, tolerance))
 
-    state = optimizer.init(start)
-    if not isinstance(state, QNGPState):
-        raise TypeError("`optimizer` must come from qn.qngp(...). Run others in your own loop.")
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((budget, *leaf.shape), leaf.dtype), row(state, state.step_size)
     )
-    zero = jnp.zeros((), jnp.int32)
-    end = jax.lax.while_loop(
-        lambda loop: loop.status == RUNNING,
-        step,
-        _Loop(start, state, flat.flatten(start, dtype), blank, zero, zero),
+    zero, x = jnp.zeros((), jnp.int32), numbers(state, start)
+    first = _Loop(start, state, x, jax.tree.map(jnp.abs, x), blank, zero, zero)
+    return jax.lax.while_loop(lambda loop: loop.status == RUNNING, step, varying_like(first))
+
+
+def _verified(
+    objective: Objective, budget: int, end: _Loop, start: Any, key: jax.Array
+) -> tuple[Any, verification.Verification]:
+    """The point to return, and what fresh evaluations say of it."""
+    (state, box), checks = unbounded(end.state), verification.num_checks(budget)
+    first_value, variance = end.trace.value[0], state.value_noise.variance
+
+    def point(which: jax.Array) -> Any:
+        short = as_tree(state, end.short_average, start)
+        chosen = select(which == verification.SHORT, short, state.average.params)
+        if box is not None:
+            chosen = bounding.clipped(chosen, end.state.guard.low, end.state.guard.high)
+        return select(which == verification.START, start, chosen)
+
+    def sample_at(which: jax.Array) -> verification.Sample:
+        def evaluate(key: jax.Array) -> tuple[jax.Array, Any]:
+            value, gradient = objective.value_and_gradient(point(which), key)
+            gradient = numbers(state, gradient)
+            if box is not None:
+                held = stopping.is_held(state, box)
+                gradient = jax.tree.map(lambda g, held: jnp.where(held, 0, g), gradient, held)
+            return value, gradient
+
+        keys = jax.random.split(jax.random.fold_in(key, budget + which), max(checks, 1))
+        return verification.sample(evaluate, keys, variance)
+
+    is_due = _is_noisy(state) & (end.status != NONFINITE) & (end.status != EXACT) & (checks > 0)
+    is_due &= state.count + state.num_trials + 3 * checks <= budget
+    found = verification.verify(sample_at, first_value, checks, is_due)
+    # Untested, the last value that was kept must serve.
+    last = jnp.where(stopping.age(state) < 1, state.value_noise.expected, first_value)
+    is_worse = last - first_value > verification.DEVIATIONS * jnp.sqrt(2 * variance)
+    rise = jnp.where(is_due, found.rise, jnp.where(is_worse, last - first_value, 0))
+    which = jnp.where(found.is_short, verification.SHORT, verification.LONG)
+    return point(jnp.where(rise > 0, verification.START, which)), found._replace(rise=rise)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(
+    objective: Objective,
+    optimizer: optax.GradientTransformationExtraArgs,
+    budget: int,
+    start: Any,
+    key: jax.Array,
+    tolerance: jax.Array | None,
+    ends: tuple[Any, Any] | None,
+) -> MinimizeResult | MinimizeResultWithAux:
+    state = optimizer.init(start)
+    if not isinstance(state, QNGPState):
+        raise TypeError("`optimizer` must come from qn.qngp(...). Run others in your own loop.")
+    if isinstance(state.guard, bounding.Bounded):
+        if ends is not None:
+            raise ValueError("`bounds` are given to both `minimize` and its `optimizer`. Keep one.")
+        ends = state.guard.low, state.guard.high
+    if ends is not None:
+        start = bounding.clipped(start, *ends)
+        state = with_bounds(optimizer.init(start), *ends)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        start = varying_like(start, objective.value(start, key))
+
+    budget -= objective.has_aux
+    end = _descend(objective, optimizer, budget, state, start, key, tolerance)
+    params, found = _verified(objective, budget, end, start, key)
+    excess = stopping.excess_loss(*unbounded(end.state))
+    excess *= jnp.where(found.is_short, verification.SHORTENING, 1)
+    is_rough = found.is_short & (False if tolerance is None else excess > tolerance)
+    status = jnp.where(
+        (end.status < BUDGET) & (found.has_failed | is_rough), UNAVERAGED, end.status
     )
+    # A start that was already at the minimum beats any average, by about the average's error.
+    slack = 10 * excess + 16 * flat.resolution(start) * jnp.abs(end.trace.value[0])
+    status = jnp.where(found.rise > jnp.where(status < BUDGET, slack, 0), WORSE, status)
+    spent = end.state.count + end.state.num_trials + objective.has_aux
     result = MinimizeResult(
-        params=averaged_params(end.state),
-        converged=end.status < BUDGET,
-        status=end.status,
-        excess_loss=jnp.where(end.status == NONFINITE, jnp.inf, stopping.excess_loss(end.state)),
-        num_evaluations=end.state.count + end.state.num_trials,
+        params=params,
+        converged=status < BUDGET,
+        status=status,
+        excess_loss=jnp.where((status == NONFINITE) | (status == WORSE), jnp.inf, excess),
+        num_evaluations=spent + found.num_tested * verification.num_checks(budget),
         num_steps=end.state.count,
-        num_nonfinite=end.state.num_nonfinite,
+        num_nonfinite=end.state.num_nonfinite + found.num_nonfinite,
         trace=end.trace,
     )
-
-    if not num_checks:
+    if not objective.has_aux:
         return result
-
-    def gradient_fn(x: jax.Array, key: jax.Array) -> jax.Array:
-        return flat.flatten(evaluate(flat.unflatten(x, start), key)[1], dtype)
-
-    is_due = stopping.has_averaged(end.state.calibration)
-    is_due &= (end.status != NONFINITE) & (end.status != EXACT)
-    found = verification.verify(
-        gradient_fn,
-        jnp.stack([flat.flatten(result.params, dtype), end.short_average]),
-        jax.random.split(jax.random.fold_in(key, budget), (2, num_checks)),
-        is_due & (result.num_evaluations + 2 * num_checks <= budget),
-    )
-    return _amended(result, found, flat.unflatten(end.short_average, start), num_checks, tolerance)
-
-
-def _amended(
-    result: MinimizeResult,
-    found: verification.Verification,
-    short_average: Any,
-    num_checks: int,
-    tolerance: jax.Array | None,
-) -> MinimizeResult:
-    is_short = found.num_tested == 2
-    excess = jnp.where(is_short, verification.SHORTENING, 1) * result.excess_loss
-    is_rough = False if tolerance is None else excess > tolerance
-    is_unaveraged = result.converged & (found.has_failed | is_rough)
-    return result._replace(
-        params=select(is_short, short_average, result.params),
-        converged=result.converged & ~is_unaveraged,
-        status=jnp.where(is_unaveraged, UNAVERAGED, result.status),
-        excess_loss=excess,
-        num_evaluations=result.num_evaluations + found.num_tested * num_checks,
-        num_nonfinite=result.num_nonfinite + found.num_nonfinite,
+    return MinimizeResultWithAux(
+        *result, objective.aux(params, jax.random.fold_in(key, budget + 3))
     )
 
 
 def minimize(
-    fun: Callable[[Any, jax.Array], Any],
+    fun: Callable[..., Any],
     params: Any,
     *,
-    key: jax.Array,
+    key: jax.Array | None = None,
     max_evaluations: int = 2000,
     has_gradient: bool = False,
+    has_aux: bool = False,
+    bounds: tuple[Any, Any] | None = None,
     tolerance: float | None = None,
     optimizer: optax.GradientTransformationExtraArgs | None = None,
-) -> MinimizeResult:
+) -> Any:
     """Minimises the expected value of a noisy function with `qngp`.
 
     Args:
-      fun: `fun(params, key)`, a JAX function that returns a noisy scalar.
-      params: the start: any pytree of arrays.
-      key: a random key.
-      max_evaluations: the most calls of `fun`, line-search trials included.
+      fun: `fun(params, key)`, a JAX function that returns a noisy scalar, or `fun(params)`.
+      params: the start: any pytree of arrays, or an Equinox module.
+      key: a random key. Without one, every run draws the same noise.
+      max_evaluations: the most calls of `fun`.
       has_gradient: whether `fun` returns (value, gradient), with the gradient as `jax.grad` would
         give it. Otherwise `fun` is differentiated.
+      has_aux: whether (value, aux) stands in place of the value.
+      bounds: (low, high), as in `qngp`. `fun` is never called outside them, and a start outside is
+        moved onto them.
       tolerance: stop once the objective is estimated to lie within this much of its minimum.
       optimizer: a `qngp(...)` with options of your own.
 
     Returns:
       `params` (the averaged estimate), `converged`, `message` (why it stopped), `excess_loss` (the
-      estimated height above the minimum), `num_evaluations`, `num_steps`, `num_nonfinite` and a
-      `trace` of the steps.
+      estimated height above the minimum), `num_evaluations`, `num_steps`, `num_nonfinite`, a
+      `trace` of the steps, and with `has_aux` the `aux` at the estimate.
+
+    Example:
+      >>> result = qn.minimize(lambda w: jnp.sum((w - 3) ** 2), jnp.zeros(2), bounds=(0, [1, 5]))
+      >>> print(result.params.round(2), result.converged)
+      [1. 3.] True
     """
     budget = _checks.positive_integer("max_evaluations", max_evaluations)
+    if has_aux and budget < 2:
+        raise ValueError("`has_aux` needs an evaluation of its own. Raise `max_evaluations`.")
     _checks.in_range("tolerance", tolerance, 0, math.inf, "()")
+    bounding.check_pair(bounds)
+    params, static = split_static(params)
     params = float_tree(params)
-    if flat.size_and_dtype(params)[0] == 0:
-        raise ValueError("`params` is empty. Give at least one number to optimise.")
     for path, leaf in jax.tree.leaves_with_path(params):
-        if not _checks.is_traced(leaf) and not jnp.isfinite(leaf).all().item():
+        if not _checks.is_traced(leaf) and not np.isfinite(np.asarray(leaf, complex)).all():
             name = jax.tree_util.keystr(path)
             raise ValueError(f"`params{name}` holds NaN or infinity. Start from finite values.")
+    if flat.size_and_dtype(params)[0] == 0:
+        raise ValueError("`params` is empty. Give at least one number to optimise.")
     result = _run(
-        fun if _is_hashable(fun) else functools.partial(fun),
+        Objective.of(fun, static, key is not None, has_gradient, has_aux),
         optimizer or _DEFAULT_OPTIMIZER,
-        has_gradient,
         budget,
         params,
-        _checks.typed_key(key),
+        jax.random.key(0) if key is None else _checks.typed_key(key),
         tolerance,
+        None if bounds is None else bounding.ends(bounds, params),
     )
-    if _checks.is_traced(result):
-        return result
-    return result._replace(trace=jax.tree.map(lambda rows: rows[: result.num_steps], result.trace))
-
-
-def _is_hashable(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
+    if not _checks.is_traced(result):
+        count = int(result.num_steps)
+        result = result._replace(trace=jax.tree.map(lambda rows: rows[:count], result.trace))
+    return result._replace(params=static.joined(result.params))

@@ -23,12 +23,16 @@ def student_weight(residual: jax.Array, plausible: jax.Array) -> jax.Array:
     return jnp.where(residual > limit, ratio(limit, residual), 1)
 
 
-def update_noise(noise: Noise, step: jax.Array, change: jax.Array, is_repeat: jax.Array) -> Noise:
+def update_noise(
+    noise: Noise, step: jax.Array, change: jax.Array, is_repeat: jax.Array, trusted: jax.Array
+) -> Noise:
     """Learns from one step and its change of gradient, both in the frame."""
     residual = change - step
     level, sample = trace(noise.covariance), squared_norm(residual) / 2
     # An error in the curvature leaves a residual as large as the step, so only short steps count.
-    share = jnp.where(is_repeat, 1, ratio(level, level + 2 * squared_norm(step)) ** 2)
+    # One that was cut short, for want of trust in the curvature, counts at its full length.
+    weighted = level * jnp.minimum(trusted, 1) ** 2
+    share = jnp.where(is_repeat, 1, ratio(weighted, weighted + 2 * squared_norm(step)) ** 2)
     num_repeats = noise.num_repeats + is_repeat
     rate = share * jnp.where(sample < 1e-3 * level, 0.5, jnp.where(is_repeat, 0.3, 0.1))
     weight = student_weight(sample, jnp.where(is_repeat, 20, 2) * level)

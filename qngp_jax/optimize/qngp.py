@@ -1,52 +1,81 @@
-"""The optimiser: the GP direction, the line search, the safeguards and the average, joined."""
+"""The optimiser as an optax transformation: its options, and trees in and out of a step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from qngp_jax._arrays import all_finite, full_precision, select
+from qngp_jax._arrays import full_precision, varying_like
 from qngp_jax.hessian.kernels import Kernel
-from qngp_jax.optimize import clock, flat, linesearch
-from qngp_jax.optimize import safeguards as guards
-from qngp_jax.optimize.averaging import Average, start_average, update_average
-from qngp_jax.optimize.calibration import Calibration
+from qngp_jax.optimize import bounds as bounding
+from qngp_jax.optimize import dense, flat, linesearch
+from qngp_jax.optimize.arguments import bind_value_fn, differentiated, not_differentiable, scalar
+from qngp_jax.optimize.averaging import start_average
+from qngp_jax.optimize.bounds import Bounded, Box
 from qngp_jax.optimize.direction import HessianModel
+from qngp_jax.optimize.large import step as large
+from qngp_jax.optimize.safeguards import Guard
+from qngp_jax.optimize.state import Evaluation, Options, QNGPState, ValueNoise
 
-MAX_TRIALS = 8
-SLACK_DEVIATIONS = 3.0
-
-
-class ValueNoise(NamedTuple):
-    variance: jax.Array
-    expected: jax.Array  # an earlier evaluation at the point that comes next
-    has_expected: jax.Array
+__all__ = ["QNGPState", "ValueNoise", "qngp"]  # pickles look for the first two here
 
 
-class QNGPState(NamedTuple):
-    count: jax.Array  # type: ignore[assignment]
-    step_size: jax.Array  # the last step, as a multiple of the quasi-Newton step
-    num_trials: jax.Array  # calls of `value_fn`
-    num_nonfinite: jax.Array  # gradients, values and trials that were set aside
-    calibration: Calibration
-    guard: guards.Guard
-    value_noise: ValueNoise
-    average: Average
+def first_state(options: Options, params: Any) -> QNGPState:
+    size, dtype = flat.size_and_dtype(params)
+    calibration: Any
+    if type(params).__name__ == "_ParamsPlaceholder":
+        # optax.tree.map_params asks for an outline, which must fit a state of either form.
+        calibration = guard = blank = jnp.zeros(0, dtype)
+    elif options.is_large(size):
+        blank = flat.parts(jax.tree.map(jnp.zeros_like, params), dtype)  # type: ignore[assignment]
+        calibration, guard = large.Large.empty(blank, options.model.num_pairs), None  # type: ignore
+    else:
+        calibration, guard = options.model.init(params), Guard.empty(size, dtype)  # type: ignore
+        blank = jnp.zeros(size, dtype)
+    count, trials, nonfinite, has_expected = (jnp.zeros((), jnp.int32) for _ in range(4))
+    step_size, variance, expected = (jnp.zeros((), dtype) for _ in range(3))
+    noise, average = ValueNoise(variance, expected, has_expected), start_average(params, blank)
+    return QNGPState(count, step_size, trials, nonfinite, calibration, guard, noise, average)
 
 
-class _Proposal(NamedTuple):
-    direction: jax.Array
-    step_size: jax.Array
-    may_move: jax.Array
-    fallback: jax.Array  # the step to take otherwise
+def is_large(state: QNGPState) -> bool:
+    return isinstance(state.calibration, large.Large)
 
 
-def _value_variance(noise: ValueNoise, value: jax.Array) -> jax.Array:
-    sample = (value - noise.expected) ** 2 / 2
-    updated = noise.variance + jnp.where(noise.variance == 0, 1, 0.3) * (sample - noise.variance)
-    return jnp.where(noise.has_expected & jnp.isfinite(updated), updated, noise.variance)
+def with_bounds(state: QNGPState, low: Any, high: Any) -> QNGPState:
+    if isinstance(state.guard, Bounded):
+        return state._replace(guard=state.guard._replace(low=low, high=high))
+    pressure = None if is_large(state) else jnp.zeros_like(state.guard.reach)
+    return state._replace(guard=Bounded(state.guard, low, high, pressure))
+
+
+def numbers(state: QNGPState, tree: Any) -> Any:
+    """A tree like the parameters, in the form in which the state holds points."""
+    return (flat.parts if is_large(state) else flat.flatten)(tree, state.step_size.dtype)
+
+
+def as_tree(state: QNGPState, point: Any, like: Any) -> Any:
+    return (flat.from_parts if is_large(state) else flat.unflatten)(point, like)
+
+
+def unbounded(state: QNGPState) -> tuple[QNGPState, Box | None]:
+    if not isinstance(state.guard, Bounded):
+        return state, None
+    guard, *ends, pressure = state.guard
+    if not is_large(state):
+        ends = [
+            jax.tree.map(
+                lambda end, leaf: jnp.broadcast_to(end, leaf.shape), end, state.average.params
+            )
+            for end in ends
+        ]
+    return state._replace(guard=guard), Box(*(numbers(state, end) for end in ends), pressure)
+
+
+def _in_types_of(new: QNGPState, old: QNGPState) -> QNGPState:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
 
 
 def qngp(
@@ -63,6 +92,7 @@ def qngp(
     decay_after: float | None = None,
     search_until: int | None = None,
     safeguards: bool = True,
+    bounds: tuple[Any, Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A stochastic quasi-Newton optimiser that needs no tuning.
 
@@ -79,6 +109,17 @@ def qngp(
     Args:
       safeguards: whether to limit the growth of steps, undo those that went uphill, repeat
         evaluations to measure the noise, and allow for noise in the Armijo test.
+      bounds: (low, high), each a scalar or a tree like the parameters. An end may be infinite.
+        Updates keep the parameters within them.
+
+    Example:
+      >>> optimizer, w = qn.qngp(bounds=(0.0, 2.0)), jnp.ones(2)
+      >>> update, state = jax.jit(optimizer.update), optimizer.init(w)
+      >>> for _ in range(30):
+      ...     updates, state = update(w - jnp.array([0.5, 3.0]), state, w)
+      ...     w = optax.apply_updates(w, updates)
+      >>> print(qn.averaged_params(state).round(2))
+      [0.5 2. ]
 
     Reference:
       Wills and Schön, "Stochastic quasi-Newton with line-search regularization".
@@ -87,77 +128,18 @@ def qngp(
         memory, prior_mean, kernel, gradient_noise, min_curvature, observation, dense_up_to
     )
     linesearch.check_search_options(sufficient_decrease, backtrack, decay_after, search_until)
+    bounding.check_pair(bounds)
+    options = Options(model, sufficient_decrease, backtrack, decay_after, search_until, safeguards)
 
     def init(params: optax.Params) -> QNGPState:
-        size, dtype = flat.size_and_dtype(params)
-        count, trials, nonfinite = (jnp.zeros((), jnp.int32) for _ in range(3))
-        return QNGPState(
-            count,
-            jnp.zeros((), dtype),
-            trials,
-            nonfinite,
-            model.init(params),
-            guards.Guard.empty(size, dtype),
-            ValueNoise(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(False)),
-            start_average(params),
-        )
-
-    def full_step(count: jax.Array, calibration: Calibration) -> jax.Array:
-        age = calibration.clock.age
-        if decay_after is None:
-            return clock.step_size(age, calibration.clock.drift.size)
-        return linesearch.harmonic_step_size(count, decay_after, age.dtype)
+        state = first_state(options, params)
+        if bounds is None or not jax.tree.leaves(params):
+            return state
+        low, high = bounding.ends(bounds, params)
+        bounding.check_inside(params, low, high)
+        return with_bounds(state, low, high)
 
     @full_precision
-    def propose(
-        state: QNGPState, x: jax.Array, gradient: jax.Array, value: jax.Array, resolution: float
-    ) -> tuple[_Proposal, QNGPState]:
-        """Learns from the evaluation at x, and chooses where to search next."""
-        before, guard = state.calibration, state.guard
-        repeat = guards.is_repeat(guard, before, x, resolution)
-        uphill = guards.overshot(before, x, gradient) & ~repeat & safeguards
-        trusted = state.step_size / full_step(state.count, before)
-        scaled, learned = model.advance(
-            before,
-            x,
-            gradient,
-            resolution=resolution,
-            is_repeat=repeat,
-            accept=~uphill,
-            trusted=trusted,
-        )
-        finite = all_finite(x, gradient, value, scaled)
-        learned = select(finite, learned, before)
-        kept = finite & ~uphill
-        # One non-finite evaluation may be a bad batch. A second means a bad place.
-        failures = jnp.where(finite, 0, guard.num_failures + 1)
-        retreat = jnp.where(finite, uphill, failures > 1) & (before.memory.count > 0)
-        guard = select(kept & ~repeat, guards.after_success(guard, learned.frame, gradient), guard)
-        cut = jnp.where(finite, jnp.where(uphill, 0.5, 1), jnp.where(failures == 2, 0.25, 1))
-        guard = guard._replace(num_failures=failures, damping=cut * guard.damping)
-
-        count = optax.safe_increment(state.count)
-        step_size = full_step(count, learned)
-        may_move = kept
-        fallback = jnp.where(retreat & jnp.isfinite(x), before.memory.iterates[-1] - x, 0)
-        if safeguards:
-            step_size *= guards.trusted_share(guard, learned.frame, step_size * scaled)
-            may_move &= ~guards.needs_pause(learned)
-            guard = guards.check_for_stall(guard, learned, went_down=kept & ~repeat)
-            guard = guard._replace(is_probing=guard.is_probing & may_move)
-            may_move &= ~guard.is_probing
-            fallback = jnp.where(
-                guard.is_probing, -jnp.sign(gradient) * guards.rounding(x), fallback
-            )
-        average = update_average(state.average, x, gradient, learned.clock.age)
-        return _Proposal(-scaled, step_size, may_move, fallback), state._replace(
-            count=count,
-            num_nonfinite=state.num_nonfinite + ~finite,
-            calibration=learned,
-            guard=guard,
-            average=select(kept, average, state.average),
-        )
-
     def update(
         updates: Any,
         state: QNGPState,
@@ -167,56 +149,46 @@ def qngp(
         value_fn: Callable[..., Any] | None = None,
         grad: Any = None,
         max_trials: Any = None,
+        _extent: Any = None,
         **extra: Any,
     ) -> tuple[Any, QNGPState]:
         del grad  # the updates are the gradient
-        x, gradient = flat.flatten_pair(updates, params)
-        if x.size == 0:
+        params, whole = differentiated(updates, params)
+        size, dtype = flat.size_and_dtype(params)
+        if size == 0:
             return updates, state
-        trial = linesearch.bind_trial(value, value_fn, params, extra)
-        value = linesearch.scalar("`value`", 0 if value is None else value, x.dtype)
-        proposal, new = propose(state, x, gradient, value, flat.resolution(params))
-
-        variance = _value_variance(state.value_noise, value)
-        deviation = jnp.sqrt(variance) + 4 * flat.resolution(params) * jnp.abs(value)
-        slope = jnp.sum(gradient * proposal.direction)
-        if search_until is None:
-            informative = -proposal.step_size * slope > deviation
-            allowed = jnp.where(informative & (new.calibration.clock.age < 1), MAX_TRIALS, 0)
+        state = jax.tree.map(jnp.asarray, state)
+        if bounds is not None:
+            state = with_bounds(state, *bounding.ends(bounds, params))
+        if _extent is not None and options.safeguards and search_until is None:
+            value_fn = None
         else:
-            allowed = search_until - new.count
-        if max_trials is not None:
-            allowed = jnp.minimum(allowed, max_trials)
-        search = linesearch.backtracking_search(
-            trial,
-            proposal.direction,
-            proposal.step_size,
-            ceiling=value + SLACK_DEVIATIONS * deviation if safeguards else value,
-            slope=jnp.asarray(sufficient_decrease, x.dtype) * slope,
-            backtrack=backtrack,
-            max_trials=jnp.where(proposal.may_move, allowed, 0),
+            _extent = None
+        value_after = bind_value_fn(value, value_fn, params, whole, extra, dtype)
+        value = scalar("`value`", 0 if value is None else value, dtype)
+        given = (numbers(state, params), numbers(state, updates), value)
+        given, state = varying_like(not_differentiable((given, state)))
+
+        def trial(step: Any, index: jax.Array) -> jax.Array:
+            assert value_after is not None
+            return value_after(allowed(step), index)
+
+        def allowed(step: Any) -> Any:
+            step = as_tree(state, step, params)
+            if isinstance(state.guard, Bounded):
+                return bounding.kept_inside(params, step, state.guard.low, state.guard.high)
+            return step
+
+        seen = Evaluation(
+            *given, flat.resolution(params), value_after and trial, max_trials, _extent
         )
-        step_size = search.step_size
-        if search_until is None:
-            # If no length helps, the values disagree with the gradients, as when a chain adds
-            # weight decay. The gradients decide.
-            disagree = ~search.passed & (search.num_nonfinite == 0)
-            step_size = jnp.where(disagree, proposal.step_size, step_size)
-        step_size = jnp.where(proposal.may_move, step_size, 0)
-        step = jnp.where(proposal.may_move, step_size * proposal.direction, proposal.fallback)
-        blocked = ~jnp.isfinite(search.value)
-        damping = new.guard.damping * jnp.where(blocked, search.num_trials**-2.0, 1)
-        new = new._replace(
-            step_size=step_size,
-            num_trials=new.num_trials + search.num_trials,
-            num_nonfinite=new.num_nonfinite + search.num_nonfinite,
-            guard=new.guard._replace(last_step=step, damping=damping),
-            value_noise=ValueNoise(
-                variance,
-                jnp.where(search.passed, search.value, jnp.where(jnp.isfinite(value), value, 0)),
-                search.passed | (jnp.all(step == 0) & jnp.isfinite(value)),
-            ),
-        )
-        return flat.unflatten(step, params), select(jnp.array(True), new, state)
+        inner, box = unbounded(state)
+        with jax.numpy_dtype_promotion("standard"):
+            step, new, box = (large if is_large(state) else dense).step(options, inner, seen, box)
+            if box is not None:
+                new = new._replace(
+                    guard=state.guard._replace(guard=new.guard, pressure=box.pressure)
+                )
+            return allowed(step), _in_types_of(new, state)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,4 +1,4 @@
-"""What keeps a run safe with gradients alone: a trust region, retreats and pauses."""
+"""What keeps a run safe: tests for a step that went uphill, a trust region, and pauses."""
 
 from typing import Any, NamedTuple
 
@@ -6,33 +6,63 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import ratio, squared_norm
+from qngp_jax.optimize import probes
 from qngp_jax.optimize.calibration import Calibration
 from qngp_jax.optimize.frame import Frame
 
 TRUST_GROWTH = 3.0
 OVERSHOOT_DEVIATIONS = 2.0
+SLACK_DEVIATIONS = 3.0
 PAUSE_AFTER = 8.0
 REACH_KEPT = 0.8
+AFTER_CROSSING = 0.7  # the longest step after one that crossed a valley, as a share of that one
+AFTER_NONFINITE = 0.25
 
 
 class Guard(NamedTuple):
+    """Flags are integers, since `optax.lookahead` does arithmetic on a state."""
+
     last_step: jax.Array  # as proposed: later links of a chain may have changed it
-    reach: jax.Array  # the longest recent step that went well, fading with time
-    damping: jax.Array
+    reach: jax.Array  # a third of the longest step to trust, fading with time
+    damping: jax.Array  # the share of the full step that `last_step` is
     num_failures: jax.Array  # non-finite evaluations in a row
     is_probing: jax.Array
-    is_settled: jax.Array  # a probe confirmed that only rounding is left
+    is_settled: jax.Array  # with `is_probing`, after the first probe; alone, after both
 
     @classmethod
     def empty(cls, size: int, dtype: Any) -> "Guard":
-        return cls(
-            jnp.zeros(size, dtype),
-            jnp.zeros(size, dtype),
-            jnp.ones((), dtype),
-            jnp.zeros((), jnp.int32),
-            jnp.array(False),
-            jnp.array(False),
-        )
+        vectors = (jnp.zeros(size, dtype) for _ in range(2))
+        return cls(*vectors, jnp.ones((), dtype), *(jnp.zeros((), jnp.int32) for _ in range(3)))
+
+    @property
+    def phase(self) -> jax.Array:
+        is_probing, is_settled = self.is_probing != 0, self.is_settled != 0
+        later = jnp.where(is_probing, probes.ALONG_SIGNS, probes.SETTLED)
+        return jnp.where(is_settled, later, is_probing.astype(jnp.int32))
+
+    def in_phase(self, phase: jax.Array) -> "Guard":
+        is_probing = (phase == probes.ALONG_NEWTON) | (phase == probes.ALONG_SIGNS)
+        return self._replace(is_probing=is_probing, is_settled=phase >= probes.ALONG_SIGNS)
+
+
+class Outcome(NamedTuple):
+    """What the gradients at the ends of a step say about it."""
+
+    rise: jax.Array  # by the trapezoid rule
+    first_slope: jax.Array
+    last_slope: jax.Array
+    deviation: jax.Array  # of a slope
+
+    @classmethod
+    def of(cls, state: Calibration, x: jax.Array, gradient: jax.Array) -> "Outcome":
+        step = x - state.memory.iterates[-1]
+        first, last = jnp.sum(state.memory.gradients[-1] * step), jnp.sum(gradient * step)
+        deviation = jnp.sqrt(state.noise_level()) * jnp.linalg.norm(state.frame.steps(step))
+        return cls((first + last) / 2, first, last, deviation)
+
+    @property
+    def overshot(self) -> jax.Array:
+        return self.rise > OVERSHOOT_DEVIATIONS * self.deviation
 
 
 def is_repeat(guard: Guard, state: Calibration, x: jax.Array, resolution: float) -> jax.Array:
@@ -42,51 +72,19 @@ def is_repeat(guard: Guard, state: Calibration, x: jax.Array, resolution: float)
     return paused | jnp.all(moved <= resolution * jnp.abs(guard.last_step))
 
 
-def overshot(state: Calibration, x: jax.Array, gradient: jax.Array) -> jax.Array:
-    """Whether the objective clearly rose, by the trapezoid rule on the two gradients."""
-    step = x - state.memory.iterates[-1]
-    rise = (state.memory.gradients[-1] + gradient) @ step / 2
-    deviation = jnp.sqrt(state.noise_level()) * jnp.linalg.norm(state.frame.steps(step))
-    return (state.memory.count > 0) & (rise > OVERSHOOT_DEVIATIONS * deviation)
-
-
-def needs_pause(state: Calibration) -> jax.Array:
+def needs_pause(state: Calibration, has_moved: jax.Array) -> jax.Array:
     """Whether to spend the next evaluation on measuring the noise."""
-    unmeasured = (state.noise.num_repeats == 0) & (state.memory.count > 1)
-    return jnp.where(unmeasured, jnp.inf, state.noise.staleness) > PAUSE_AFTER
+    return ((state.noise.num_repeats == 0) & has_moved) | (state.noise.staleness > PAUSE_AFTER)
 
 
-def rounding(x: jax.Array) -> jax.Array:
-    return 16 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+def reach_after_success(guard: Guard, frame: Frame) -> jax.Array:
+    lengths = squared_norm(frame.steps(jnp.stack([guard.last_step, REACH_KEPT * guard.reach])))
+    return jnp.where(lengths[0] >= lengths[1], guard.last_step, REACH_KEPT * guard.reach)
 
 
-def is_within(state: Calibration, margin: jax.Array) -> jax.Array:
-    """Whether the noise and the quasi-Newton step are both smaller than a given step."""
-    gradient = state.frame.gradients(state.memory.gradients[-1])
-    size = squared_norm(gradient) + state.noise_level()
-    return (state.memory.count > 1) & (size <= squared_norm(state.frame.steps(margin)))
-
-
-def check_for_stall(guard: Guard, state: Calibration, went_down: jax.Array) -> Guard:
-    """A step lost in rounding may mean a minimum, or a curvature that is far too large.
-
-    The smallest step that registers tells which, and teaches the curvature if it goes down.
-    """
-    stalled = is_within(state, rounding(state.memory.iterates[-1]))
-    settled = stalled & jnp.where(guard.is_probing, ~went_down, guard.is_settled)
-    return guard._replace(is_probing=stalled & ~settled, is_settled=settled)
-
-
-def after_success(guard: Guard, frame: Frame, gradient: jax.Array) -> Guard:
-    # A step that ended on an upward slope is no reason to allow a longer one.
-    earned = jnp.where(gradient @ guard.last_step > 0, 1 / TRUST_GROWTH, 1) * guard.last_step
-    candidates = jnp.stack([earned, REACH_KEPT * guard.reach])
-    reach = candidates[jnp.argmax(squared_norm(frame.steps(candidates)))]
-    return guard._replace(reach=reach, damping=jnp.minimum(1, 2 * guard.damping))
-
-
-def trusted_share(guard: Guard, frame: Frame, step: jax.Array) -> jax.Array:
+def trusted_share(reach: jax.Array, frame: Frame, step: jax.Array) -> jax.Array:
     """How much of a step lies within the trust region."""
-    reach, length = jnp.linalg.norm(frame.steps(jnp.stack([guard.reach, step])), axis=1)
-    within = jnp.where(reach > 0, jnp.minimum(1, ratio(TRUST_GROWTH * reach, length)), 1)
-    return guard.damping * within
+    allowed, length = jnp.linalg.norm(frame.steps(jnp.stack([reach, step])), axis=1)
+    return jnp.where(
+        (allowed > 0) & (length > 0), jnp.minimum(1, ratio(TRUST_GROWTH * allowed, length)), 1
+    )

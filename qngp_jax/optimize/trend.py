@@ -14,6 +14,7 @@ GREATEST_FALL = 4.0
 USUAL_RISE = 1.25
 SILENT_FALL = 1.15
 SILENT_LEAD = 2.0
+CAUTIOUS_AGE = 10.0
 
 
 class Centre(NamedTuple):
@@ -101,9 +102,11 @@ def matching_curvature(
     """
     position_root = _linalg.cholesky(positions)
     explained = _linalg.solve_lower(position_root, cross)
-    target = (1 - caution) * explained.T @ explained + caution * gradients
+    target_root = jnp.vstack(
+        [jnp.sqrt(1 - caution) * explained, jnp.sqrt(caution) * _linalg.cholesky(gradients).T]
+    )
     # Singular values of the roots: eigenvalues of the product would square the condition number.
-    vectors, values, _ = _linalg.svd(position_root.T @ _linalg.cholesky(target))
+    vectors, values, _ = _linalg.svd((target_root @ position_root).T)
     root = _linalg.solve_upper(position_root.T, vectors * jnp.sqrt(values)[None, :])
     return root @ root.T
 
@@ -149,7 +152,8 @@ def learn_dense(
         moments.positions + (ridge / guess + rounding) * identity,
         moments.cross + ridge * identity,
         moments.gradients + (ridge * guess + rounding) * identity,
-        caution=jnp.minimum(1, (size + 2) / moments.count),
+        # On the approach, the residuals of the first, short steps would keep every direction stiff.
+        caution=jnp.minimum(1, (size + 2) / moments.count) * jnp.minimum(1, age / CAUTIOUS_AGE),
     )
     floor = jnp.minimum(1, guess) / GREATEST_FALL
     # Noise alone must not stiffen a direction by much, or no later step would explore it.

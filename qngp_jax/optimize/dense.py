@@ -1,0 +1,200 @@
+"""One step with all the parameters in a vector: judge the last step, learn, and choose the next."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qngp_jax._arrays import all_finite, ratio, select, squared_norm
+from qngp_jax.optimize import clock, linesearch, probes
+from qngp_jax.optimize import safeguards as guards
+from qngp_jax.optimize.averaging import averaging_rate, update_average
+from qngp_jax.optimize.bounds import Box, project
+from qngp_jax.optimize.calibration import Calibration
+from qngp_jax.optimize.state import Evaluation, Options, QNGPState, ValueNoise, search_along
+
+
+class Verdict(NamedTuple):
+    is_finite: jax.Array
+    is_repeat: jax.Array
+    is_uphill: jax.Array
+    is_disputed: jax.Array  # noisy values reject a step that the gradients accept
+    outcome: guards.Outcome
+
+    @property
+    def is_kept(self) -> jax.Array:
+        return self.is_finite & ~self.is_uphill
+
+
+def _judge(options: Options, state: QNGPState, seen: Evaluation, variance: jax.Array) -> Verdict:
+    before = state.calibration
+    is_repeat = guards.is_repeat(state.guard, before, seen.x, seen.resolution)
+    outcome = guards.Outcome.of(before, seen.x, seen.gradient)
+    is_step = (before.memory.count > 0) & ~is_repeat & options.safeguards
+    is_uphill, is_disputed = outcome.overshot, jnp.array(False)
+    if seen.extent is not None:
+        # A value may be a small difference of terms as large as the curvature times x².
+        terms = jnp.abs(seen.value) + jnp.sum(jnp.square(before.frame.inverse_root * seen.x[None]))
+        slack = guards.SLACK_DEVIATIONS * (jnp.sqrt(2 * variance) + 4 * seen.resolution * terms)
+        promised = jnp.asarray(options.sufficient_decrease, slack.dtype) * outcome.first_slope
+        rise = seen.value - state.value_noise.expected - promised
+        can_tell = (before.clock.age < 1) & (jnp.abs(rise) > slack)
+        can_tell &= (before.noise.num_repeats > 0) | (rise < 0)
+        is_disputed = is_step & can_tell & (rise > 0) & ~is_uphill & (variance > 0)
+        is_uphill = jnp.where(can_tell, rise > 0, is_uphill)
+    is_finite = all_finite(jnp.append(jnp.append(seen.x, seen.gradient), seen.value))
+    return Verdict(is_finite, is_repeat, is_step & is_uphill, is_disputed, outcome)
+
+
+def _reach(
+    options: Options, guard: guards.Guard, learned: Calibration, verdict: Verdict
+) -> jax.Array:
+    """The trust region grows with each good step, and shrinks to a part of a bad one."""
+    crossed = verdict.outcome.last_slope > verdict.outcome.deviation
+    cut = jnp.where(verdict.is_uphill, options.backtrack, guards.AFTER_CROSSING)
+    cut = jnp.where(verdict.is_finite, cut, guards.AFTER_NONFINITE).astype(guard.reach.dtype)
+    is_cut = ~verdict.is_kept | crossed
+    reach = jnp.where(
+        is_cut,
+        cut / guards.TRUST_GROWTH * guard.last_step,
+        guards.reach_after_success(guard, learned.frame),
+    )
+    return jnp.where(verdict.is_repeat | (guard.phase != probes.MOVING), guard.reach, reach)
+
+
+def _full_step(options: Options, count: jax.Array, learned: Calibration) -> jax.Array:
+    age = learned.clock.age
+    if options.decay_after is None:
+        return clock.step_size(age, learned.clock.drift.size)
+    return linesearch.harmonic_step_size(count, options.decay_after, age.dtype)
+
+
+def _newton_step(
+    options: Options, state: QNGPState, learned: Calibration, x: jax.Array, box: Box | None
+) -> tuple[jax.Array, jax.Array]:
+    """B g, and the part of g that is free to act."""
+    frame, gradient = learned.frame, learned.memory.gradients[-1]
+    if box is not None:
+        gradient -= box.pressure
+    is_stuck = jnp.array(False)
+    if options.safeguards:
+        # A coordinate too large to take its step keeps its slope, which must not bend the others'.
+        is_stuck = x - frame.user_steps(frame.gradients(gradient)) == x
+        is_stuck &= learned.clock.age < 1
+        gradient = jnp.where(is_stuck, 0, gradient)
+    if box is None or options.model.kernel is not None:
+        newton = options.model.direction(learned, state.calibration.memory, x, gradient)
+    else:  # the projection knows the prior mean alone
+        newton = frame.user_steps(frame.gradients(gradient))
+    return jnp.where(is_stuck, 0, newton), gradient
+
+
+def _is_stalled(
+    learned: Calibration, step: jax.Array, decrease: jax.Array, margin: jax.Array, value: jax.Array
+) -> jax.Array:
+    level = learned.noise_level()
+    is_lost = jnp.all(jnp.abs(step) <= margin) & (
+        level <= squared_norm(learned.frame.steps(margin))
+    )
+    return (learned.noise.num_repeats > 0) & (
+        is_lost | probes.is_negligible(decrease + level, value)
+    )
+
+
+def step(
+    options: Options, state: QNGPState, seen: Evaluation, box: Box | None
+) -> tuple[jax.Array, QNGPState, Box | None]:
+    """The update from `seen.x`, the new state, and the bounds with their new pressure."""
+    before, guard, x = state.calibration, state.guard, seen.x
+    variance = state.value_noise.variance_given(seen.value)
+    verdict = _judge(options, state, seen, variance)
+    learned = options.model.learn(
+        before,
+        x,
+        seen.gradient,
+        resolution=seen.resolution,
+        is_repeat=verdict.is_repeat,
+        accept=~verdict.is_uphill,
+        trusted=guard.damping,
+        pressure=None if box is None else box.pressure,
+    )
+    learned = select(verdict.is_finite, learned, before)
+    has_begun = learned.memory.count > 0
+    base = jnp.where(has_begun, learned.memory.iterates[-1], x)
+    base_value = jnp.where(verdict.is_kept, seen.value, state.value_noise.expected)
+    failures = jnp.where(verdict.is_finite, 0, guard.num_failures + 1)
+    count = optax.safe_increment(state.count)
+
+    if box is not None:
+        box = box.touching(base)
+    newton, gradient = _newton_step(options, state, learned, base, box)
+    full = _full_step(options, count, learned)
+    direction = -newton
+    if box is not None:
+        projected, box = project(box, learned.frame, base, -full * newton)
+        direction = projected / full
+    slope = jnp.sum(gradient * direction)
+    may_move = has_begun & jnp.isfinite(jnp.sum(direction))
+
+    share, phase, reach = jnp.ones_like(full), guard.phase, guard.reach
+    # One non-finite evaluation may be a bad batch, and changes nothing. Two mean a bad place.
+    waits = (failures == 1) & (seen.extent is None)
+    other_step = jnp.zeros_like(x)
+    if options.safeguards:
+        reach = jnp.where(
+            waits | (before.memory.count == 0), reach, _reach(options, guard, learned, verdict)
+        )
+        share = guards.trusted_share(reach, learned.frame, full * direction)
+        margin = probes.rounding(base, seen.extent)
+        promised = squared_norm(before.frame.gradients(before.memory.gradients[-1]))
+        found_nothing = verdict.is_uphill | (
+            verdict.is_finite & (-verdict.outcome.rise <= promised)
+        )
+        is_stalled = _is_stalled(learned, direction, jnp.abs(slope), margin, base_value)
+        phase = probes.next_phase(phase, is_stalled, found_nothing)
+        pauses = guards.needs_pause(learned, before.memory.count > 0) | verdict.is_disputed
+        may_move &= ~pauses & (phase == probes.MOVING)
+        free = learned.memory.gradients[-1] - (0 if box is None else box.pressure)
+        plain = learned.frame.user_steps(learned.frame.gradients(free))
+        spanned = jnp.max(ratio(jnp.abs(plain), margin))
+        other_step = jnp.where(is_stalled, probes.probe(phase, free, plain, margin, spanned), 0)
+        if box is not None:
+            other_step = box.limited(base, other_step)
+    may_move &= verdict.is_finite | ((seen.extent is not None) & options.safeguards)
+
+    may_search = may_move & verdict.is_kept
+    if options.search_until is None:
+        may_search &= learned.clock.age < 1
+    step_size, search = search_along(
+        options, seen, direction, share * full, slope, variance, may_search, count
+    )
+    step_size = jnp.where(may_move, step_size, 0)
+    from_base = jnp.where(may_move, step_size * direction, other_step)
+    back = jnp.where(verdict.is_kept | ~has_begun | ~jnp.isfinite(x), 0, base - x)
+    update = jnp.where(waits, 0, back + from_base)
+    is_still = jnp.all(from_base == 0) & ~waits
+    is_blocked = ~jnp.isfinite(search.value)
+    guard = guard.in_phase(phase)._replace(
+        last_step=jnp.where(waits, guard.last_step, jnp.where(is_still, back, from_base)),
+        reach=jnp.where(is_blocked, search.step_size * direction / guards.TRUST_GROWTH, reach),
+        damping=jnp.where(waits, guard.damping, jnp.where(may_move, step_size / full, 1)),
+        num_failures=failures,
+    )
+    rate = jnp.where(verdict.is_kept, averaging_rate(learned.clock.age), 0)
+    free_gradient = seen.gradient - (0 if box is None else box.pressure)
+    new = QNGPState(
+        count,
+        step_size,
+        state.num_trials + search.num_trials,
+        state.num_nonfinite + search.num_nonfinite + ~verdict.is_finite,
+        learned,
+        guard,
+        ValueNoise(
+            variance,
+            jnp.where(search.passed, search.value, base_value),
+            search.passed | (is_still & (has_begun | verdict.is_finite)),
+        ),
+        update_average(state.average, x, free_gradient, rate),
+    )
+    return update, new, box

@@ -1,0 +1,243 @@
+"""Quasi-Newton steps for as long as gradients stand far above their noise.
+
+The GP's prior mean is a diagonal, updated as by Gilbert and Lemaréchal. The noise is measured by
+evaluating a point again.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qngp_jax._arrays import ratio
+from qngp_jax.optimize import local, probes
+from qngp_jax.optimize.bounds import Box
+from qngp_jax.optimize.flat import Parts
+from qngp_jax.optimize.large import parts
+from qngp_jax.optimize.large.parts import each, largest, total
+from qngp_jax.optimize.safeguards import OVERSHOOT_DEVIATIONS, SLACK_DEVIATIONS
+from qngp_jax.optimize.state import Evaluation, Options
+
+MOST_NOISE = 0.01  # of a gradient's energy
+GROWTH = 10.0  # of a step over the recent ones
+CUT = 0.3
+SOFTENING = 4.0  # after a step too short to show curvature
+REPEAT_EVERY = (10, 200)  # with noise, and without
+
+
+class Secants(NamedTuple):
+    num_points: jax.Array  # kept so far, repeats included
+    num_pairs: jax.Array
+    point: Parts
+    gradient: Parts
+    value: jax.Array
+    steps: Parts  # a ring
+    changes: Parts
+    metric: Parts  # the inverse of the prior mean
+    step: Parts  # the next one, from `point`
+    share: jax.Array  # of the quasi-Newton step that it is
+    damping: jax.Array
+    noise: jax.Array  # a gradient's squared error
+    loudest: jax.Array  # the largest squared gradient
+    since_repeat: jax.Array  # negative when the next evaluation is one
+    num_rejections: jax.Array  # in a row
+    phase: jax.Array
+
+
+class Advance(NamedTuple):
+    state: Secants
+    is_kept: jax.Array
+    is_useful: jax.Array  # whether these steps should go on
+    slope: jax.Array  # along the next step
+
+
+def empty(x: Parts, num_pairs: int) -> Secants:
+    def ring(part: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(jnp.zeros_like(part)[None], (num_pairs, *part.shape))
+
+    def counter() -> jax.Array:
+        return jnp.zeros((), jnp.int32)
+
+    point, gradient, metric, step = (each(jnp.zeros_like, x) for _ in range(4))
+    value, share, damping, noise, loudest = (jnp.zeros((), x[0].dtype) for _ in range(5))
+    return Secants(
+        counter(), counter(), point, gradient, value, each(ring, x), each(ring, x), metric, step,
+        share, damping + 1, noise, loudest, counter(), counter(), counter(),
+    )  # fmt: skip
+
+
+def first_metric(x: Parts, gradient: Parts, resolution: float) -> Parts:
+    """Makes the first step a short probe."""
+    typical = jnp.sqrt(total(jnp.square, x) / parts.size(x))
+
+    def scales(part: jax.Array) -> jax.Array:
+        own = jnp.sqrt(parts.mean_square(part))
+        return probes.scales_of(part, jnp.where(own > 0, own, typical))
+
+    slope = jnp.sqrt(total(lambda x, g: (scales(x) * g) ** 2, x, gradient))
+    return each(lambda x: scales(x) ** 2 * ratio(probes.probe_length(resolution), slope), x)
+
+
+def _updated_metric(metric: Parts, step: Parts, change: Parts, noise: jax.Array) -> Parts:
+    along = total(jnp.multiply, step, change)
+    stretched = total(lambda d, y: d * y**2, metric, change)
+    length = total(lambda d, s: ratio(s**2, d), metric, step)
+    shows = (along > 0) & (total(jnp.square, change) > 10 * noise)
+
+    def updated(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
+        unexplored = jnp.maximum(1 - s**2 / d / length, 1e-3)
+        new = d * along / (stretched * unexplored + d * y**2)
+        return jnp.where(shows & (new > 0) & jnp.isfinite(new), new, SOFTENING * d)
+
+    return each(updated, metric, step, change)
+
+
+def _newton_step(
+    options: Options, state: Secants, free: Parts, level: jax.Array
+) -> tuple[Parts, jax.Array, jax.Array]:
+    """B g, its inner product with g, and the share of it that recent steps give reason to trust."""
+    count = len(state.steps[0])
+
+    def rows(d: jax.Array, s: jax.Array, y: jax.Array, g: jax.Array) -> jax.Array:
+        root = jnp.sqrt(d)[None]
+        return jnp.concatenate([ratio(s, root), y * root, g[None] * root])
+
+    framed = each(rows, state.metric, state.steps, state.changes, free)
+    oldest_first = (state.num_pairs + jnp.arange(count, dtype=jnp.int32)) % count
+    order = jnp.concatenate([oldest_first, count + oldest_first, jnp.array([2 * count], jnp.int32)])
+    gram = sum(map(parts.inner_products, framed))[order][:, order]  # type: ignore[index]
+    lengths, level = jnp.diag(gram)[:count], level * gram[-1, -1]
+    band = (2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)).astype(gram.dtype)
+    window = local.Window(gram, level * band, level, jnp.zeros_like(level))
+    weights = local.combination(window, local.UNDER_DIAGONAL_MEAN, options.model.observation, 0)
+    products = gram @ weights
+    trusted = jnp.sqrt(ratio(GROWTH**2 * jnp.max(lengths), products @ weights))
+    weights = jnp.zeros_like(weights).at[order].set(weights)
+    newton = each(
+        lambda d, rows: jnp.sqrt(d) * jnp.tensordot(weights, rows, 1), state.metric, framed
+    )
+    return newton, products[-1], jnp.where(trusted > 0, jnp.minimum(trusted, 1), 1)
+
+
+def _is_uphill(
+    state: Secants, seen: Evaluation, step: Parts, rise: jax.Array, variance: jax.Array
+) -> jax.Array:
+    deviation = jnp.sqrt(state.noise * total(jnp.square, step) / parts.size(step))
+    is_uphill = rise > OVERSHOOT_DEVIATIONS * deviation
+    if seen.extent is None:
+        return is_uphill
+    terms = jnp.abs(seen.value) + total(lambda x, d: ratio(x**2, d), seen.x, state.metric)
+    slack = SLACK_DEVIATIONS * (jnp.sqrt(2 * variance) + 4 * seen.resolution * terms)
+    return jnp.where(jnp.abs(seen.value - state.value) > slack, seen.value > state.value, is_uphill)
+
+
+def advance(
+    options: Options,
+    state: Secants,
+    seen: Evaluation,
+    is_finite: jax.Array,
+    variance: jax.Array,
+    box: Box | None,
+) -> Advance:
+    """Judges and learns from the last step, and chooses the next."""
+    step = each(jnp.subtract, seen.x, state.point)
+    change = each(jnp.subtract, seen.gradient, state.gradient)
+    is_first = state.num_points == 0
+    is_repeat = ~is_first & ((state.since_repeat < 0) | (total(jnp.abs, step) == 0))
+    is_step = ~is_first & ~is_repeat
+    rise = total(lambda s, g, y: s * (g + y / 2), step, state.gradient, change)
+    is_kept = is_finite & ~(is_step & _is_uphill(state, seen, step, rise, variance))
+    is_pair, is_repeat = is_kept & is_step, is_kept & is_repeat
+    noise = jnp.where(is_repeat, total(jnp.square, change) / 2, state.noise)
+    if box is not None:  # the curvature that matters is among the coordinates that move
+        change = each(lambda y, s: jnp.where(s == 0, 0, y), change, step)
+
+    def remembered(ring: jax.Array, new: jax.Array) -> jax.Array:
+        slot = state.num_pairs % len(ring)
+        return jax.lax.dynamic_update_index_in_dim(
+            ring, jnp.where(is_pair, new, ring[slot]), slot, 0
+        )
+
+    def kept(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(is_kept, new, old)
+
+    is_unscaled = (state.num_pairs == 0) & is_kept & ~is_pair
+    metric = each(
+        lambda first, new, old: jnp.where(is_unscaled, first, jnp.where(is_pair, new, old)),
+        first_metric(seen.x, seen.gradient, seen.resolution),
+        _updated_metric(state.metric, step, change, noise),
+        state.metric,
+    )
+    was_moving = state.phase == probes.MOVING
+    damping = jnp.where(
+        is_kept,
+        jnp.where(is_pair, jnp.minimum(1, state.damping / CUT), state.damping),
+        CUT * state.damping,
+    )
+    new = state._replace(
+        num_points=state.num_points + is_kept,
+        num_pairs=state.num_pairs + is_pair,
+        point=each(kept, seen.x, state.point),
+        gradient=each(kept, seen.gradient, state.gradient),
+        value=kept(seen.value, state.value),
+        steps=each(remembered, state.steps, step),
+        changes=each(remembered, state.changes, change),
+        metric=metric,
+        damping=jnp.where(was_moving & ~is_first, damping, state.damping),
+        noise=noise,
+        num_rejections=jnp.where(is_kept | is_first, 0, state.num_rejections + 1),
+    )
+
+    free = new.gradient
+    if box is not None:
+        free = each(
+            lambda g, x, a, b: jnp.where(jnp.where(g > 0, x <= a, x >= b), 0, g),
+            free,
+            new.point,
+            box.low,
+            box.high,
+        )
+    energy = total(jnp.square, free)
+    newton, decrease, share = _newton_step(options, new, free, ratio(noise, energy))
+    if box is not None:
+        newton = each(lambda p, f, g: jnp.where(f == g, p, 0), newton, free, new.gradient)
+    margins = each(probes.rounding, new.point, seen.extent or [None] * len(step))
+    spanned = largest(lambda p, margin: jnp.where(p == 0, 0, jnp.abs(p) / margin), newton, margins)
+    share *= new.damping
+    loudest = jnp.maximum(state.loudest, energy)
+    is_stalled = (share * spanned <= 1) | probes.is_negligible(decrease, new.value)
+    is_stalled &= new.num_points > 1
+    found_nothing = is_finite & (~is_kept | (-rise <= decrease))
+    phase = probes.next_phase(state.phase, is_stalled, found_nothing)
+
+    since = jnp.where(is_repeat, 0, jnp.maximum(state.since_repeat, 0) + 1)
+    # Noise that has set in since the last repeat would show as steps that fail.
+    is_due = (since >= jnp.where(noise > 0, *REPEAT_EVERY)) | (
+        (new.num_rejections >= 3) & (since > 8)
+    )
+    pauses = (new.num_points <= 1) | is_due
+    moves = each(
+        lambda g, p, margin: jnp.where(
+            pauses, 0, jnp.where(is_stalled, probes.probe(phase, g, p, margin, spanned), -share * p)
+        ),
+        free,
+        newton,
+        margins,
+    )
+    if box is not None:
+        moves = each(
+            lambda s, x, a, b: jnp.clip(s, a - x, b - x), moves, new.point, box.low, box.high
+        )
+    # Steps that stall on a steep slope have met a kink.
+    is_jammed = (phase == probes.SETTLED) & (energy > seen.resolution * loudest) & (spanned > 1)
+    is_useful = (noise <= MOST_NOISE * energy) & ~is_jammed & jnp.isfinite(decrease)
+    is_plain = ~pauses & ~is_stalled
+    new = new._replace(
+        step=moves,
+        share=jnp.where(is_plain, share, 0),
+        loudest=loudest,
+        since_repeat=jnp.where(pauses, -1, since),
+        phase=jnp.where(pauses & is_stalled, state.phase, phase),
+    )
+    return Advance(new, is_kept, is_useful, jnp.where(is_plain, -share * decrease, 0))

@@ -1,0 +1,85 @@
+"""The function that `minimize` is given, in any of its forms, as one that has a single form."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax._arrays import Static
+from qngp_jax.optimize import flat
+from qngp_jax.optimize.arguments import differentiated, scalar
+
+
+def _accepts(fun: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(fun).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # a built-in without a signature
+        pass
+    return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    fun: Callable[..., Any]
+    static: Static
+    takes_key: bool
+    has_gradient: bool
+    has_aux: bool
+
+    @classmethod
+    def of(
+        cls, fun: Any, static: Static, has_key: bool, has_gradient: bool, has_aux: bool
+    ) -> "Objective":
+        if not callable(fun) or not (_accepts(fun, 1) or _accepts(fun, 2)):
+            raise TypeError(
+                "`fun` must take (params, key) or (params). Close over other arguments."
+            )
+        takes_key = _accepts(fun, 2) if has_key else not _accepts(fun, 1)
+        try:
+            hash(fun)
+        except TypeError:
+            fun = functools.partial(fun)
+        return cls(fun, static, takes_key, has_gradient, has_aux)
+
+    def _call(self, params: Any, key: jax.Array) -> tuple[jax.Array, Any, Any]:
+        """The value, the auxiliary data and the gradient, where `fun` gives them."""
+        params, gradient, aux = self.static.joined(params), None, None
+        result = self.fun(params, key) if self.takes_key else self.fun(params)
+        if self.has_gradient:
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                raise TypeError("With `has_gradient=True`, `fun` must return (value, gradient).")
+            result, gradient = result
+        if self.has_aux:
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                form = "((value, aux), gradient)" if self.has_gradient else "(value, aux)"
+                raise TypeError(f"With `has_aux=True`, `fun` must return {form}.")
+            result, aux = result
+        if isinstance(result, tuple):
+            raise TypeError(
+                "`fun` returned a tuple. For (value, gradient) set `has_gradient=True`, and for "
+                "(value, aux) set `has_aux=True`."
+            )
+        return result, aux, gradient
+
+    def value(self, params: Any, key: jax.Array) -> jax.Array:
+        dtype = flat.size_and_dtype(params)[1]
+        return scalar("The value of `fun`", self._call(params, key)[0], dtype)
+
+    def aux(self, params: Any, key: jax.Array) -> Any:
+        return self._call(params, key)[1]
+
+    def value_and_gradient(self, params: Any, key: jax.Array) -> tuple[jax.Array, Any]:
+        """The gradient is in optax's convention."""
+        if self.has_gradient:
+            value, _, gradient = self._call(params, key)
+            value = scalar("The value of `fun`", value, flat.size_and_dtype(params)[1])
+            differentiated(gradient, params)
+        else:
+            value, gradient = jax.value_and_grad(self.value)(params, key)
+        return value, jax.tree.map(jnp.conj, gradient)
