@@ -15,7 +15,8 @@ from problems import BUDGET
 import qngp_jax as qn
 
 NUM_SEEDS = 20
-CHECKPOINTS = np.unique(np.geomspace(5, BUDGET, 30).astype(int))
+NEAR = 100  # times the final noise limit
+CHECKPOINTS = np.unique([*np.geomspace(5, BUDGET, 30).astype(int), 50, 200])
 PROBLEMS = problems.ALL | {"mlp": problems.mlp}
 # Units of the parameters and of the objective, a shift of the objective, and the precision.
 UNITS = {
@@ -36,7 +37,10 @@ def over_seeds(run, *args, count=NUM_SEEDS):
 
 
 def minimizer(problem, optimizer=None):
-    """Scores of `minimize` at the checkpoints, or at the end alone for a large problem."""
+    """The evaluations that `minimize` needs to score NEAR, then its scores at the checkpoints.
+
+    A large problem has its last score alone.
+    """
 
     @functools.partial(jax.jit, static_argnums=5)
     def run(start_key, key, x_unit=1.0, f_unit=1.0, shift=0.0, dtype="float64"):
@@ -44,13 +48,18 @@ def minimizer(problem, optimizer=None):
             value, gradient = problem.sample(z / x_unit, key)
             return f_unit * value + shift, f_unit / x_unit * gradient
 
+        def scores(points):
+            return jax.vmap(problem.score)(points.astype(float) / x_unit)
+
         start = (x_unit * problem.start(start_key)).astype(dtype)
         result = qn.minimize(fun, start, key=key, has_gradient=True, optimizer=optimizer)
-        points, spent = result.params[None], result.trace.num_evaluations
-        if result.trace.params is not None:
-            rows = jnp.sum((spent[None] > 0) & (spent[None] <= CHECKPOINTS[:, None]), axis=1)
-            points = result.trace.params[jnp.maximum(rows - 1, 0)]
-        return jax.vmap(problem.score)(points.astype(float) / x_unit)
+        last, spent = scores(result.params[None]), result.trace.num_evaluations
+        if result.trace.params is None:
+            return jnp.append(np.inf, last)
+        course = scores(result.trace.params)
+        rows = jnp.sum((spent[None] > 0) & (spent[None] <= CHECKPOINTS[:-1, None]), axis=1)
+        needed = jnp.min(jnp.where((spent > 0) & (course < NEAR), spent, np.inf))
+        return jnp.concatenate([needed[None], course[jnp.maximum(rows - 1, 0)], last])
 
     return run
 
@@ -164,7 +173,7 @@ def rivals(name, num_seeds):
 
 def compare(name):
     run, num_seeds = minimizer(PROBLEMS[name]()), 5 if name == "mlp" else NUM_SEEDS
-    found = {"qngp": over_seeds(run, count=num_seeds)} | rivals(name, num_seeds)
+    found = {"qngp": over_seeds(run, count=num_seeds)[:, 1:]} | rivals(name, num_seeds)
     print(name, {method: cell(curves[:, -1]) for method, curves in found.items()}, flush=True)
     if name not in problems.STANDARD:
         return found, None

@@ -35,7 +35,9 @@ def _judge(options: Options, state: QNGPState, seen: Evaluation, variance: jax.A
     is_uphill, is_disputed = outcome.overshot, jnp.array(False)
     if seen.extent is not None:
         # A value may be a small difference of terms as large as the curvature times x².
-        terms = jnp.abs(seen.value) + jnp.sum(jnp.square(before.frame.inverse_root * seen.x[None]))
+        terms = jnp.sum(jnp.square(before.frame.inverse_root * seen.x[None]))
+        is_short = jnp.all(probes.is_short(seen.x - before.memory.iterates[-1], seen.extent))
+        terms = jnp.abs(seen.value) + jnp.where(is_short, terms, 0)
         slack = guards.SLACK_DEVIATIONS * (jnp.sqrt(2 * variance) + 4 * seen.resolution * terms)
         promised = jnp.asarray(options.sufficient_decrease, slack.dtype) * outcome.first_slope
         rise = seen.value - state.value_noise.expected - promised
@@ -91,15 +93,21 @@ def _newton_step(
 
 
 def _is_stalled(
-    learned: Calibration, step: jax.Array, decrease: jax.Array, margin: jax.Array, value: jax.Array
+    learned: Calibration,
+    gradient: jax.Array,
+    step: jax.Array,
+    margin: jax.Array,
+    value: jax.Array,
+    has_failed: jax.Array,
 ) -> jax.Array:
-    level = learned.noise_level()
-    is_lost = jnp.all(jnp.abs(step) <= margin) & (
-        level <= squared_norm(learned.frame.steps(margin))
-    )
-    return (learned.noise.num_repeats > 0) & (
-        is_lost | probes.is_negligible(decrease + level, value)
-    )
+    """Whether the step is lost in rounding, or has failed where rounding explains the gradient."""
+    level, root = learned.noise_level(), learned.frame.inverse_root
+    margin_now = jnp.where(step == 0, 0, margin)
+    blur = jnp.abs(root.T @ root) @ margin_now if learned.is_dense else root**2 * margin_now
+    is_lost = jnp.all(jnp.abs(step) <= margin) | (has_failed & jnp.all(jnp.abs(gradient) <= blur))
+    is_lost &= level <= squared_norm(learned.frame.steps(margin))
+    is_lost |= probes.is_negligible(jnp.abs(jnp.sum(gradient * step)) + level, value)
+    return (learned.noise.num_repeats > 0) & is_lost
 
 
 def step(
@@ -151,7 +159,8 @@ def step(
         found_nothing = verdict.is_uphill | (
             verdict.is_finite & (-verdict.outcome.rise <= promised)
         )
-        is_stalled = _is_stalled(learned, direction, jnp.abs(slope), margin, base_value)
+        has_failed = verdict.is_uphill | (phase != probes.MOVING)
+        is_stalled = _is_stalled(learned, gradient, direction, margin, base_value, has_failed)
         phase = probes.next_phase(phase, is_stalled, found_nothing)
         pauses = guards.needs_pause(learned, before.memory.count > 0) | verdict.is_disputed
         may_move &= ~pauses & (phase == probes.MOVING)

@@ -28,6 +28,11 @@ def rounding(x: jax.Array, extent: jax.Array | None) -> jax.Array:
     return 16 * eps * jnp.abs(x) + (0 if extent is None else eps**1.5 * extent)
 
 
+def is_short(step: jax.Array, extent: jax.Array) -> jax.Array:
+    """Whether a step's effect on the value may be no more than the value's rounding."""
+    return jnp.abs(step) <= float(jnp.finfo(step.dtype).eps) ** (1 / 3) * extent
+
+
 def is_negligible(decrease: jax.Array, value: jax.Array) -> jax.Array:
     """Whether a promised decrease lies far below the last digit of the value."""
     return decrease < float(jnp.finfo(value.dtype).eps) ** 1.5 * jnp.abs(value)

@@ -123,7 +123,7 @@ def _silent_fall(sample: Sample, frame: Frame) -> jax.Array:
 
 
 def learn_dense(
-    moments: Moments, sample: Sample, age: jax.Array, frame: Frame
+    moments: Moments, sample: Sample, age: jax.Array, frame: Frame, trusted: jax.Array
 ) -> tuple[Moments, Frame, jax.Array]:
     """Returns the moments, the change of frame and the share of old data that was kept."""
     size = len(sample.position)
@@ -148,12 +148,14 @@ def learn_dense(
     slope = jnp.sqrt(ratio(squared_norm(sample.gradient) + sample.noise, sample.size))
     guess = jnp.clip(slope, 1e-2, 1e3) ** novelty
     guess /= _silent_fall(sample, frame)
+    # On a smooth approach, the residuals of the first short steps would keep every direction stiff.
+    # They count once noise rules, or once steps are being cut short.
+    doubt = age / CAUTIOUS_AGE + jnp.where(moments.count > size, 1 - trusted, 0)
     curvature = matching_curvature(
         moments.positions + (ridge / guess + rounding) * identity,
         moments.cross + ridge * identity,
         moments.gradients + (ridge * guess + rounding) * identity,
-        # On the approach, the residuals of the first, short steps would keep every direction stiff.
-        caution=jnp.minimum(1, (size + 2) / moments.count) * jnp.minimum(1, age / CAUTIOUS_AGE),
+        caution=jnp.minimum(1, (size + 2) / moments.count) * jnp.clip(doubt, 0, 1),
     )
     floor = jnp.minimum(1, guess) / GREATEST_FALL
     # Noise alone must not stiffen a direction by much, or no later step would explore it.

@@ -24,7 +24,8 @@ FEEDBACK = 0.5
 FEEDBACK_AGE = 200  # after which the level moves ever more gently
 OUTLIER = 25.0  # a gradient's energy, as a multiple of the usual
 BLOW_UP_AFTER = 3  # outliers in a row, each uphill of the average
-RECOVERY = 1.002
+MOST_SPREAD = 0.1  # as a share of the progress made
+DAMPING_RATE = 0.05
 AVERAGING_POWER = 5.0
 
 
@@ -42,6 +43,8 @@ class Adaptive(NamedTuple):
     level: jax.Array
     damping: jax.Array
     spread: jax.Array  # the mean of g · (x - average): twice the iterates' excess loss
+    fall: jax.Array  # of the loss, by the gradients' slopes along the steps
+    progress: jax.Array  # the greatest fall
     num_alarms: jax.Array
 
 
@@ -54,7 +57,7 @@ def empty(x: Parts) -> Adaptive:
     level, damping, alarms = zeros() + FIRST_LEVEL, zeros() + 1, jnp.zeros((), jnp.int32)
     return Adaptive(
         zeros(), origin, travel, floors, scales, sums, momentum, energy, zeros(), step,
-        level, damping, zeros(), alarms,
+        level, damping, zeros(), zeros(), zeros(), alarms,
     )  # fmt: skip
 
 
@@ -123,7 +126,12 @@ def step(
     feedback = (
         FEEDBACK * (TARGET_REVERSAL - ratio(along, lengths)) / jnp.sqrt(1 + age / FEEDBACK_AGE)
     )
-    damping = jnp.where(retreats, state.damping / 2, jnp.minimum(1, RECOVERY * state.damping))
+    # Sparse gradients never turn against the last step. Too long a step then shows as iterates
+    # that lie high above their average, for the progress that they have made.
+    fall = state.fall - along
+    progress = jnp.maximum(state.progress, fall)
+    excess = jnp.clip(ratio(height, progress) - MOST_SPREAD, -1, 1)
+    damping = jnp.minimum(1, state.damping * jnp.where(retreats, 0.5, jnp.exp(-DAMPING_RATE * excess)))
     ceilings = damping * MOST_LEVEL * jnp.sqrt(ratio(scales, scale_sums))
     level = state.level * jnp.where(retreats, 0.5, jnp.exp(feedback))
     level = jnp.minimum(level, jnp.max(ceilings))
@@ -140,6 +148,6 @@ def step(
     )
     new = Adaptive(
         age, origin, travel, state.floors, scales, scale_sums, momentum, energy, weight, steps,
-        level, damping, spread, jnp.where(retreats, 0, num_alarms),
+        level, damping, spread, fall, progress, jnp.where(retreats, 0, num_alarms),
     )  # fmt: skip
     return new, is_usual

@@ -127,7 +127,9 @@ def _is_uphill(
     is_uphill = rise > OVERSHOOT_DEVIATIONS * deviation
     if seen.extent is None:
         return is_uphill
-    terms = jnp.abs(seen.value) + total(lambda x, d: ratio(x**2, d), seen.x, state.metric)
+    is_short = total(lambda s, extent: ~probes.is_short(s, extent), step, seen.extent) == 0
+    terms = total(lambda x, d: ratio(x**2, d), seen.x, state.metric)
+    terms = jnp.abs(seen.value) + jnp.where(is_short, terms, 0)
     slack = SLACK_DEVIATIONS * (jnp.sqrt(2 * variance) + 4 * seen.resolution * terms)
     return jnp.where(jnp.abs(seen.value - state.value) > slack, seen.value > state.value, is_uphill)
 
