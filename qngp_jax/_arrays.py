@@ -140,6 +140,7 @@ def varying_like(tree: T, *references: Any) -> T:
     return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
 
 
+@jax.jit
 def small_inverse(matrix: jax.Array) -> jax.Array:
     """By Gauss-Jordan steps, for a positive definite or triangular matrix. Zero rows stay zero.
 

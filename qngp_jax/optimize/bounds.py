@@ -134,6 +134,7 @@ def kept_inside(params: Any, updates: Any, low: Any, high: Any) -> Any:
     return jax.tree.map(inside, params, updates, low, high)
 
 
+@jax.jit
 def project(box: Box, frame: Frame, x: jax.Array, step: jax.Array) -> tuple[jax.Array, Box]:
     """The allowed step that is nearest in the frame, once the bounds have let go of their pressure.
 

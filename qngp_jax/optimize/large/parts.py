@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from qngp_jax import _checks
 from qngp_jax._arrays import varying_like
 from qngp_jax.optimize.flat import Parts
 
@@ -48,5 +49,7 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T, *references: 
         new = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), change(carry[1]), carry[1])
         return carry[0] & False, new
 
+    if not _checks.is_traced(condition):  # a loop would be compiled afresh for each call
+        return change(value) if condition else value
     start = varying_like((condition, value), *references)
     return jax.lax.while_loop(lambda carry: carry[0], once, start)[1]
