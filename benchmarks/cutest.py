@@ -14,7 +14,9 @@ from jax.flatten_util import ravel_pytree
 import qngp_jax as qn
 
 Case = collections.namedtuple("Case", "name start compiled bfgs")
-Run = collections.namedtuple("Run", "name value best bfgs_value count bfgs_count converged continued")
+Run = collections.namedtuple(
+    "Run", "name value best bfgs_value count bfgs_count converged continued"
+)
 
 
 def bfgs(compiled, start):

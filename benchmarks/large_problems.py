@@ -153,7 +153,9 @@ def perceptron():
 
 def convolutional():
     def logits(p, images):
-        patches = jnp.stack([images[:, i : i + 6, j : j + 6] for i in range(3) for j in range(3)], 3)
+        patches = jnp.stack(
+            [images[:, i : i + 6, j : j + 6] for i in range(3) for j in range(3)], 3
+        )
         maps = jax.nn.relu(patches @ p["kernel"] + p["b"])
         pooled = maps.reshape(-1, 3, 2, 3, 2, 8).mean((2, 4))
         return pooled.reshape(-1, 72) @ p["out"] + p["c"]

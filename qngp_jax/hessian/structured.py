@@ -60,7 +60,7 @@ def condition(
     to_end: jax.Array,
     noise: jax.Array,
 ) -> Posterior:
-    """`between` and `to_end` are correlations, and `noise` the covariance of one coordinate of y."""
+    """`between` and `to_end` are correlations, and `noise` is for one coordinate of y."""
     return Posterior(
         variance, variance * to_end, small_inverse(variance * between * products + noise)
     )

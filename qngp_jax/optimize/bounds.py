@@ -77,7 +77,7 @@ def _one_end(name: str, end: Any, params: Any, outward: float) -> Any:
         except (ValueError, TypeError):
             continue
         each = [b for pair in zip(ends, subtrees, strict=True) for b in for_subtree(*pair)]
-        found = [converted(*leaf, bound) for leaf, bound in zip(leaves, each, strict=True)]
+        found = [converted(path, x, b) for (path, x), b in zip(leaves, each, strict=True)]
         return jax.tree.unflatten(structure, found)
     raise ValueError(
         f"The {name} end of `bounds` does not match `params`, which is {structure}. "

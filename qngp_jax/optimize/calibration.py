@@ -141,7 +141,9 @@ def observe(
     residual = squared_norm(sample.gradient - sample.position)
     sample = sample._replace(weight=student_weight(residual, sample.size))
     if state.is_dense:
-        moments, turn, retention = learn_dense(state.moments, sample, state.clock.age, frame, trusted)
+        moments, turn, retention = learn_dense(
+            state.moments, sample, state.clock.age, frame, trusted
+        )
     else:
         moments, turn, retention = learn_diagonal(
             state.moments, sample, state.clock.age, frame, framed_step, ends[0], ends[1], trusted

@@ -71,7 +71,8 @@ def unbounded(state: QNGPState) -> tuple[QNGPState, Box | None]:
             )
             for end in ends
         ]
-    return state._replace(guard=guard), Box(*(numbers(state, end) for end in ends), pressure)
+    low, high = (numbers(state, end) for end in ends)
+    return state._replace(guard=guard), Box(low, high, pressure)
 
 
 def _in_types_of(new: QNGPState, old: QNGPState) -> QNGPState:
@@ -167,7 +168,7 @@ def qngp(
         value_after = bind_value_fn(value, value_fn, params, whole, extra, dtype)
         value = scalar("`value`", 0 if value is None else value, dtype)
         given = (numbers(state, params), numbers(state, updates), value)
-        given, state = varying_like(not_differentiable((given, state)))
+        (x, gradient, value), state = varying_like(not_differentiable((given, state)))
 
         def trial(step: Any, index: jax.Array) -> jax.Array:
             assert value_after is not None
@@ -180,7 +181,7 @@ def qngp(
             return step
 
         seen = Evaluation(
-            *given, flat.resolution(params), value_after and trial, max_trials, _extent
+            x, gradient, value, flat.resolution(params), value_after and trial, max_trials, _extent
         )
         inner, box = unbounded(state)
         with jax.numpy_dtype_promotion("standard"):

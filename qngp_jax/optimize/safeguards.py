@@ -31,8 +31,9 @@ class Guard(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, dtype: Any) -> "Guard":
-        vectors = (jnp.zeros(size, dtype) for _ in range(2))
-        return cls(*vectors, jnp.ones((), dtype), *(jnp.zeros((), jnp.int32) for _ in range(3)))
+        last_step, reach = (jnp.zeros(size, dtype) for _ in range(2))
+        counters = (jnp.zeros((), jnp.int32) for _ in range(3))
+        return cls(last_step, reach, jnp.ones((), dtype), *counters)
 
     @property
     def phase(self) -> jax.Array:

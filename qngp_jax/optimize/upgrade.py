@@ -90,7 +90,8 @@ def _upgraded(stored: Any, params: Any) -> QNGPState:
     root = _get(stored, "calibration", "frame", "root")
     if root is None:
         raise ValueError(
-            "`stored` is no state of qn.qngp() 0.1. Restore a later one into optimizer.init(params)."
+            "`stored` is no state of qn.qngp() 0.1. Restore a later one into the template "
+            "optimizer.init(params)."
         )
     num_pairs = len(_get(stored, "calibration", "memory", "iterates")) - 1
     template = (

@@ -42,7 +42,7 @@ def num_checks(budget: int) -> int:
 
 
 def sample(evaluate: Callable[[jax.Array], Any], keys: jax.Array, variance: jax.Array) -> Sample:
-    """`evaluate(key)` gives a value and a gradient. `variance` is the least to assume of a value."""
+    """`evaluate(key)` gives a value and a gradient. A value has at least `variance`."""
 
     def add(sums: Any, key: jax.Array) -> tuple[Any, None]:
         count, means, squares = sums

@@ -62,7 +62,7 @@ def empty(x: Parts) -> Adaptive:
 
 
 def floors_at(x: Parts) -> jax.Array:
-    """A leaf that starts at zero shows no scale, and takes a small one that travel soon outgrows."""
+    """A leaf that starts at zero shows no scale, and takes a small one that travel outgrows."""
     squares = jnp.stack(each(mean_square, x))
     typical = jnp.where(jnp.max(squares) > 0, jnp.minimum(jnp.max(squares), 1), 0.01)
     return START_SHARE**2 * jnp.where(squares > 0, squares, 0.01 * typical)
@@ -131,7 +131,9 @@ def step(
     fall = state.fall - along
     progress = jnp.maximum(state.progress, fall)
     excess = jnp.clip(ratio(height, progress) - MOST_SPREAD, -1, 1)
-    damping = jnp.minimum(1, state.damping * jnp.where(retreats, 0.5, jnp.exp(-DAMPING_RATE * excess)))
+    damping = jnp.minimum(
+        1, state.damping * jnp.where(retreats, 0.5, jnp.exp(-DAMPING_RATE * excess))
+    )
     ceilings = damping * MOST_LEVEL * jnp.sqrt(ratio(scales, scale_sums))
     level = state.level * jnp.where(retreats, 0.5, jnp.exp(feedback))
     level = jnp.minimum(level, jnp.max(ceilings))

@@ -25,8 +25,8 @@ class Large(NamedTuple):
 
     @classmethod
     def empty(cls, x: Parts, num_pairs: int) -> "Large":
-        flags = (jnp.zeros((), jnp.int32) for _ in range(2))
-        return cls(*flags, secants.empty(x, num_pairs), adaptive.empty(x))  # type: ignore[call-arg]
+        is_noisy, num_failures = (jnp.zeros((), jnp.int32) for _ in range(2))
+        return cls(is_noisy, num_failures, secants.empty(x, num_pairs), adaptive.empty(x))
 
 
 def is_pressed(state: QNGPState, x: Parts, box: Box) -> Parts:
@@ -81,6 +81,10 @@ def _by_secants(
     return update, new_state, is_kept.astype(slope.dtype)
 
 
+def _scalars(state: Any) -> QNGPState:
+    return state._replace(calibration=None, average=None)
+
+
 def step(
     options: Options, state: QNGPState, seen: Evaluation, box: Box | None
 ) -> tuple[Parts, QNGPState, Box | None]:
@@ -95,7 +99,7 @@ def step(
         update, new, rate = _by_secants(
             options, state._replace(calibration=carry[1]), seen, is_finite, box
         )
-        return update, new.calibration, rate, new._replace(calibration=None, average=None)
+        return update, new.calibration, rate, _scalars(new)
 
     def adaptively(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         large, mean = carry[1], flat.parts(state.average.params, dtype)
@@ -118,7 +122,7 @@ def step(
             carry[3]._replace(step_size=new.level),
         )
 
-    rest = state._replace(step_size=0 * state.step_size, calibration=None, average=None)
+    rest = _scalars(state._replace(step_size=0 * state.step_size))
     carry = (each(jnp.zeros_like, seen.x), state.calibration, jnp.zeros((), dtype), rest)
     given = (seen.x, seen.gradient, seen.value)
     carry = when((carry[1].is_noisy == 0) & ~waits, by_secants, carry, given)
