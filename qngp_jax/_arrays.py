@@ -39,7 +39,7 @@ def float_tree(tree: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Static:
-    """The leaves of Equinox modules that are no parameters, such as activations, and their places."""
+    """The leaves of Equinox modules that are no parameters, like activations, and their places."""
 
     structure: Any = None
     leaves: tuple[Any, ...] = ()

@@ -1,5 +1,6 @@
 """Everything that a reader is invited to run."""
 
+import doctest
 import importlib
 import os
 import pathlib
@@ -10,6 +11,7 @@ import sys
 import jax
 import nbclient
 import nbformat
+import optax
 import pytest
 import real_data
 
@@ -42,6 +44,13 @@ def test_page(page, float32):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", [n for n in qn.__all__ if ">>>" in getattr(qn, n).__doc__])
+def test_docstring(name, float32):
+    names = {"jax": jax, "jnp": jax.numpy, "optax": optax, "qn": qn}
+    example = doctest.DocTestParser().get_doctest(getattr(qn, name).__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

@@ -14,7 +14,7 @@ PUBLIC = {
     "StateSpaceModel StudentT averaged_params fit forecast hessian_posterior interval "
     "kalman_filter log_likelihood minimize models particle_filter positive positive_definite "
     "profile_likelihood qngp scale_by_gp_hessian scale_by_stochastic_linesearch simplex simulate "
-    "smooth",
+    "smooth upgrade_state",
     qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian "
     "nonlinear_benchmark stochastic_volatility",
     plot: "effective_sample_size forecast loss parameters profile residuals states",

@@ -1,4 +1,4 @@
-"""Any pytree of real or complex arrays as one real vector, or as real parts, in float32 or better."""
+"""A pytree of real or complex arrays as one real vector, or real parts, in float32 or better."""
 
 import math
 from typing import Any

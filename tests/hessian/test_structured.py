@@ -4,32 +4,58 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 
-import qngp_jax as qn
 from qngp_jax.hessian.quadrature import rule_for
-from qngp_jax.hessian.structured import path_correlations, structured_mean
+from qngp_jax.hessian.structured import condition, path_correlations
+from qngp_jax.optimize import local
 
 
 @pytest.mark.parametrize(("n", "pairs", "observation"), [(6, 3, "line_integral"), (2, 5, "secant")])
-def test_equals_the_dense_posterior(n, pairs, observation):
+def test_equals_a_dense_gp_on_each_row(n, pairs, observation):
     rng = np.random.default_rng(n)
-    iterates, gradients = 0.4 * rng.normal(size=(2, pairs + 1, n))
-    steps, changes = np.diff(iterates, axis=0), np.diff(gradients, axis=0)
-    band = 2 * np.eye(pairs) - np.eye(pairs, k=1) - np.eye(pairs, k=-1)
-    m = [3.0 if row == column else 1.5 for row, column in reference.lower_triangle(n)]
+    iterates, residuals = 0.4 * rng.normal(size=(pairs + 1, n)), rng.normal(size=(pairs, n))
+    steps, direction = np.diff(iterates, axis=0), rng.normal(size=n)
+    noise = 0.1 * (2 * np.eye(pairs) - np.eye(pairs, k=1) - np.eye(pairs, k=-1))
+    integrate = reference.fixed_rule if observation == "line_integral" else reference.at_start
+
+    def along(i, function):
+        return integrate(lambda t: function(iterates[i] + t * steps[i]))
+
+    def kernel(a, b):
+        return 3 * np.exp(-np.sum((a - b) ** 2) / 4)
+
+    def between(i, j):
+        return along(i, lambda a: along(j, lambda b: kernel(a, b)))
+
+    indices = range(pairs)
+    gram = noise + np.array([[between(i, j) for j in indices] for i in indices]) * (steps @ steps.T)
+    cross = np.array([along(i, lambda a: kernel(a, iterates[-1])) for i in indices])
+    cross *= steps @ direction
 
     @jax.jit
-    def both(steps):
-        between, to_end = path_correlations(steps @ steps.T, 2.0, rule_for(observation, 12))
-        structured = structured_mean(steps, changes, 3 * between, 3 * to_end, 0.1 * band)
-        dense = qn.hessian_posterior(
-            iterates[-1],
-            iterates,
-            gradients,
-            prior_mean=1.0,
-            kernel=qn.SquaredExponential(np.array(m), 0.5),
-            gradient_noise=0.1,
-            observation=observation,
+    def found(products):
+        correlations = path_correlations(products, 2.0, rule_for(observation, 12))
+        posterior = condition(products, 3.0, *correlations, noise)
+        overlaps = steps @ direction
+        return posterior.weights(overlaps[None]), posterior.variance(
+            overlaps, direction @ direction
         )
-        return structured.times(np.eye(n)), dense.mean
 
-    assert_allclose(*both(steps), atol=1e-10)
+    weights, variance = found(steps @ steps.T)
+    assert_allclose(weights[0] @ residuals, cross @ np.linalg.solve(gram, residuals), atol=1e-9)
+    assert_allclose(variance, 3 - cross @ np.linalg.solve(gram, cross) / (direction @ direction))
+
+
+def test_the_direction_is_downhill_for_any_observations():
+    @jax.jit
+    def direction(gradient, pairs):
+        rows = jax.numpy.vstack([pairs, gradient])
+        window = local.Window(rows @ rows.T, 1e-6 * np.eye(4), 0.0, 0.0)
+        return local.combination(window, local.UNDER_DENSE_MEAN, "line_integral", 0) @ rows
+
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        lengths = np.tile(rng.choice([0, 1e-3, 1], (4, 1)), (2, 1))
+        pairs = rng.normal(size=(8, 6)) * lengths * np.repeat([1, 10], 4)[:, None]
+        b = np.array([direction(unit, pairs) for unit in np.eye(6)])
+        assert_allclose(b, b.T, atol=1e-7 * np.abs(b).max())
+        assert np.linalg.eigvalsh(b)[0] > 0

@@ -1,5 +1,7 @@
 import functools
+import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,7 @@ from numpy.testing import assert_allclose
 
 import qngp_jax as qn
 from qngp_jax import plot
-from qngp_jax.hessian.structured import LowRankHessian
 from qngp_jax.optimize import verification
-from qngp_jax.optimize.local import solve_safeguarded
 
 KEY = jax.random.key(0)
 
@@ -100,18 +100,104 @@ def test_no_average_is_taken_across_a_curved_valley():
     assert {bool(result.converged) for result in results if "drift" in result.message} == {False}
 
 
+@jax.jit
+def verified(points, noise):
+    def sample_at(which):
+        def evaluate(error):
+            return points[which] ** 2 / 2 + error[0], points[which] + error[1:]
+
+        return verification.sample(evaluate, noise[which], jnp.zeros(()))
+
+    return verification.verify(sample_at, points[-1] ** 2 / 2, 24, jnp.array(True))
+
+
 @pytest.mark.parametrize(
-    "candidates, nan_share, expected",
-    [([0, 5], 0, (1, False)), ([5, 0], 0, (2, False)), ([5, 5], 0, (2, True))]
-    + [([0, 5], 0.25, (1, False)), ([0, 0], 0.75, (2, True))],
+    ("long_short_start", "nan_share", "tested_failed_worse"),
+    [
+        ([0, 5, 9], 0, (1, False, False)),
+        ([5, 0, 9], 0, (2, False, False)),
+        ([5, 5, 9], 0, (2, True, False)),
+        ([5, 5, 1], 0, (3, True, True)),
+        ([0, 5, 0], 0, (2, False, False)),
+        ([0, 5, 9], 0.25, (1, False, False)),
+        ([0, 0, 9], 0.75, (3, True, False)),
+    ],
 )
-def test_each_candidate_is_tested_until_one_passes(candidates, nan_share, expected):
-    noise = np.random.default_rng(0).normal(size=(2, 24, 3))
+def test_each_candidate_is_tested_until_one_passes(
+    long_short_start, nan_share, tested_failed_worse
+):
+    noise = np.random.default_rng(0).normal(size=(3, 24, 4))
     noise[:, : int(24 * nan_share)] = np.nan
-    candidates = jnp.outer(jnp.array(candidates), jnp.ones(3))
-    found = verification.verify(jnp.add, candidates, jnp.asarray(noise), jnp.array(True))
-    assert (found.num_tested, found.has_failed) == expected
-    assert found.num_nonfinite == expected[0] * 24 * nan_share
+    found = verified(np.array(long_short_start, float), noise)
+    assert (found.num_tested, found.has_failed, found.rise > 0) == tested_failed_worse
+    assert found.num_nonfinite == found.num_tested * 24 * nan_share
+
+
+def test_a_gradient_that_leads_uphill_returns_the_start():
+    def fun(x, key):
+        error = 0.1 * jax.random.normal(key, (3,))
+        return x @ x + error[0], x - 3 + error[1:]
+
+    result = qn.minimize(fun, np.ones(2), key=KEY, has_gradient=True, max_evaluations=500)
+    assert not result.converged and result.params @ result.params <= 2.1
+
+
+def test_misra1a_whose_parameters_differ_by_a_million(float32):
+    """Misra's measurements and the certified minimum, from NIST's reference data sets."""
+    x = [
+        77.6,
+        114.9,
+        141.1,
+        190.8,
+        239.9,
+        289,
+        332.8,
+        378.4,
+        434.8,
+        477.3,
+        536.8,
+        593.1,
+        689.1,
+        760,
+    ]
+    y = [
+        10.07,
+        14.73,
+        17.94,
+        23.93,
+        29.61,
+        35.18,
+        40.02,
+        44.82,
+        50.76,
+        55.05,
+        61.01,
+        66.4,
+        75.47,
+        81.78,
+    ]
+
+    def squares(b):
+        return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * np.array(x))) - np.array(y)) ** 2)
+
+    for start in ([500, 1e-4], [250, 5e-4], [239, 5.4e-4]):
+        result = qn.minimize(squares, np.array(start))
+        assert result.converged
+        assert_allclose(squares(result.params), 0.12455, rtol=1e-3)
+
+
+def test_one_large_coordinate_does_not_stop_the_others(float32):
+    @jax.jit
+    def run(large, share):
+        def fun(x):
+            return (x[0] - large - 0.3) ** 2 + problems.rosenbrock_loss(x[1:])
+
+        return qn.minimize(fun, jnp.array([share * large, -1.2, 1.0]))
+
+    for large, share in itertools.product([1.0, 1e3, 1e6], [1.0, 0.9]):
+        result = run(large, share)
+        assert result.converged
+        assert_allclose(result.params[1:], 1, atol=0.01)
 
 
 def test_it_recovers_from_a_region_of_nan():
@@ -199,14 +285,32 @@ def test_a_network_trains_with_the_structured_model(float32, lenient_ranks):
     assert problem.loss(result.params) < 0.1
 
 
-def test_the_direction_is_downhill_for_any_posterior():
-    solve = jax.jit(jax.vmap(solve_safeguarded, (None, 0, None)))
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        steps = rng.normal(size=(4, 6)) * rng.choice([0, 1e-3, 1], (4, 1))
-        b = np.asarray(solve(LowRankHessian(steps, 10 * rng.normal(size=(4, 6))), np.eye(6), 0.5))
-        assert_allclose(b, b.T, atol=1e-8)
-        assert np.linalg.eigvalsh(b)[0] > 0
+def test_a_closed_over_start_under_jit_and_map_with_aux():
+    start = jnp.array([1.0, 2.0])
+
+    def solve(centre):
+        def fun(x):
+            return jnp.sum((x - centre) ** 2), {"total": x.sum()}
+
+        return qn.minimize(fun, start, has_aux=True, max_evaluations=100)
+
+    result = jax.jit(lambda centres: jax.lax.map(solve, centres))(jnp.array([3.0, -1.0]))
+    assert result.converged.all() and (result.num_evaluations <= 100).all()
+    assert_allclose(result.aux["total"], [6, -2], atol=1e-6)
+
+
+def test_an_equinox_model_goes_in_and_comes_out_whole(lenient_ranks):
+    model = eqx.nn.MLP(1, 1, 1, 1, activation=jnp.tanh, key=KEY)
+    result = qn.minimize(lambda model: (model(jnp.ones(1))[0] - 2) ** 2, model)
+    assert_allclose(result.params(jnp.ones(1)), 2, atol=1e-6)
+
+
+def test_differentiating_it_is_refused_in_one_error():
+    def minimum(centre):
+        return qn.minimize(lambda x: (x - centre) ** 2, 0.0).params
+
+    with pytest.raises(TypeError, match="cannot be differentiated.*stop_gradient"):
+        jax.grad(minimum)(1.0)
 
 
 @pytest.mark.parametrize(
@@ -217,6 +321,12 @@ def test_the_direction_is_downhill_for_any_posterior():
         ({"max_evaluations": 0}, "max_evaluations"),
         ({"fun": lambda x, key: x}, "one real number"),
         ({"fun": lambda x, key: (x[0], x)}, "has_gradient=True"),
+        ({"has_aux": True}, r"\(value, aux\)"),
+        ({"fun": lambda x, key, data: x @ x}, "Close over"),
+        ({"bounds": (0, 1, 2)}, r"\(low, high\)"),
+        ({"bounds": (1, 0)}, "bound"),
+        ({"bounds": (np.zeros(3), 1)}, "shape"),
+        ({"bounds": (np.nan, 1)}, "NaN"),
         ({"has_gradient": True}, r"\(value, gradient\)"),
     ],
 )

@@ -159,25 +159,47 @@ def test_flax_nnx(lenient_ranks):
 
 
 def test_equinox_with_a_batch_passed_on(lenient_ranks):
-    params, static = eqx.partition(eqx.nn.MLP(2, 1, 0, 0, key=jax.random.key(0)), eqx.is_array)
-    optimizer = qn.qngp()
+    model, optimizer = eqx.nn.MLP(2, 1, 0, 0, key=jax.random.key(0)), qn.qngp()
 
-    def objective(params, batch):
-        return squared_error(eqx.combine(params, static), *batch)
-
-    @jax.jit
-    def step(params, state, batch):
-        value, grads = jax.value_and_grad(objective)(params, batch)
+    @eqx.filter_jit
+    def step(model, state, x, y):
+        value, grads = eqx.filter_value_and_grad(squared_error)(model, x, y)
         updates, state = optimizer.update(
-            grads, state, params, value=value, value_fn=objective, batch=batch
+            grads, state, model, value=value, value_fn=squared_error, x=x, y=y
         )
-        return eqx.apply_updates(params, updates), state
+        return eqx.apply_updates(model, updates), state
 
-    state = optimizer.init(params)
+    state = optimizer.init(eqx.filter(model, eqx.is_inexact_array))
     for _ in range(40):
-        params, state = step(params, state, (INPUTS, OUTPUTS))
+        model, state = step(model, state, INPUTS, OUTPUTS)
     assert state.num_trials > 0
-    assert objective(qn.averaged_params(state), (INPUTS, OUTPUTS)) < 1e-8
+    assert squared_error(eqx.combine(qn.averaged_params(state), model), INPUTS, OUTPUTS) < 1e-8
+
+
+def test_lookahead_may_reset_the_state():
+    optimizer = optax.lookahead(qn.qngp(), 30, 0.8, reset_state=True)
+
+    def step(carry, key):
+        params, state = carry
+        updates, state = optimizer.update(jax.grad(loss)(params.fast, key), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    start = optax.LookaheadParams.init_synced(START)
+    keys = jax.random.split(jax.random.key(0), 300)
+    assert_near(jax.lax.scan(step, (start, optimizer.init(start)), keys)[0][0].slow, tolerance=0.2)
+
+
+def test_strict_promotion_and_the_refusal_of_derivatives(float32):
+    optimizer, x = qn.qngp(), jnp.ones(2)
+
+    def update(gradient):
+        return optimizer.update(gradient, optimizer.init(x), x)[0]
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(update, x).dtype == x.dtype
+    for derivative in (jax.jacfwd, jax.jacrev):
+        with pytest.raises(TypeError, match="cannot be differentiated"):
+            derivative(update)(x)
 
 
 def test_orbax_checkpoint_resumes_identically(tmp_path):
@@ -217,6 +239,10 @@ def test_abstract_and_empty_trees():
     [
         (lambda o, s: o.update(START, s), "`params` is missing"),
         (lambda o, s: o.update({"a": START["a"]}, s, START), "same tree"),
+        (lambda o, s: o.update({"a": START["a"], "c": 0.0}, s, START), "same tree"),
+        (lambda o, s: o.update({"a": 0.0, "b": START["a"]}, s, START), "same tree"),
+        (lambda o, s: qn.qngp(bounds=(1, 2)).init(START), "bounds"),
+        (lambda o, s: qn.upgrade_state(optax.adam(1.0).init(START), START), "no state of qn.qngp"),
         (lambda o, s: o.update(START, s, START, value_fn=loss), "needs `value`"),
         (lambda o, s: o.update(START, s, START, value=1.0, value_fn=loss), "key.*by name"),
         (lambda o, s: o.update(START, s, START, value=np.ones(2)), "one real number"),
