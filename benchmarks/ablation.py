@@ -10,6 +10,7 @@ import numpy as np
 import optimiser
 import problems
 import report
+import scipy.stats
 
 import qngp_jax as qn
 from qngp_jax.optimize.frame import Frame
@@ -21,7 +22,7 @@ def prior_alone(state, gradient, _):
     return state.frame.user_steps(state.frame.gradients(gradient))
 
 
-def constant_prior(moments, sample, age, frame):
+def constant_prior(moments, sample, age, frame, trusted):
     return moments, Frame.from_root(jnp.eye(len(sample.position))), 1.0
 
 
@@ -32,19 +33,23 @@ def last_iterate(average, x, *_):
 # Options of qngp, and replacements within qngp_jax.optimize.
 VARIANTS = {
     "everything": ({}, {}),
-    "secant observations": ({"observation": "secant"}, {}),
-    "no GP": ({}, {"direction.local_direction": prior_alone}),
     "no learned prior mean": ({}, {"calibration.learn_dense": constant_prior}),
     "no faster forgetting": ({}, {"trend.SURPRISE_THRESHOLD": 1e30}),
     "no softening where unexplored": ({}, {"trend.SILENT_FALL": 1.0}),
     "no Student-t weights": ({}, {"noise.DEGREES_OF_FREEDOM": 1e30}),
-    "no line search": ({}, {"qngp.MAX_TRIALS": 0}),
     "no safeguards": ({"safeguards": False}, {}),
     "no decay": ({}, {"clock.DECAY_POWER": 0.0}),
     "no drift test": ({}, {"clock.DRIFT_THRESHOLD": 1e30}),
     "no allowance for softening": ({}, {"calibration.allow_for_softening": lambda clock, _: clock}),
-    "no averaging": ({}, {"qngp.update_average": last_iterate}),
+    "no averaging": ({}, {"dense.update_average": last_iterate}),
 }
+OF_THE_GP = {
+    "the GP": ({}, {}),
+    "without its variance": ({}, {"local.DOUBT": 0.0}),
+    "with secant observations": ({"observation": "secant"}, {}),
+    "no GP": ({}, {"direction.local_direction": prior_alone}),
+}
+BUDGETS = [50, 200, problems.BUDGET]
 
 
 def noise_free_evaluations(optimizer):
@@ -62,32 +67,45 @@ def noise_free_evaluations(optimizer):
     return optimiser.over_seeds(run)
 
 
-def row(variant):
-    options, replacements = VARIANTS[variant]
+@contextlib.contextmanager
+def altered(options, replacements):
     with contextlib.ExitStack() as stack:
         for target, value in replacements.items():
             module, name = target.split(".")
-            stack.enter_context(
-                mock.patch.object(
-                    importlib.import_module(f"qngp_jax.optimize.{module}"), name, value
-                )
-            )
-        optimizer = qn.qngp(**options)
-        runs = [optimiser.minimizer(problems.ALL[name](), optimizer) for name in PROBLEMS]
-        scores = [optimiser.over_seeds(run)[:, -1] for run in runs]
+            module = importlib.import_module(f"qngp_jax.optimize.{module}")
+            stack.enter_context(mock.patch.object(module, name, value))
+        yield qn.qngp(**options)
+
+
+def runs(name, optimizer):
+    return optimiser.over_seeds(optimiser.minimizer(problems.ALL[name](), optimizer))
+
+
+def row(variant):
+    with altered(*VARIANTS[variant]) as optimizer:
+        scores = [runs(name, optimizer)[:, -1] for name in PROBLEMS]
         return [variant, *map(optimiser.cell, [*scores, noise_free_evaluations(optimizer)])]
+
+
+def gp_row(variant):
+    columns = [0, *(1 + np.searchsorted(optimiser.CHECKPOINTS, BUDGETS))]
+    with altered(*OF_THE_GP[variant]) as optimizer:
+        medians = [np.median(runs(name, optimizer), axis=0) for name in problems.STANDARD]
+        exact = optimiser.cell(noise_free_evaluations(optimizer))
+    return [variant, *scipy.stats.gmean(medians)[columns], exact]
 
 
 def main():
     args = report.options(__doc__)
     jax.config.update("jax_enable_x64", True)
-    jobs = [(variant,) for variant in VARIANTS][: 1 if args.quick else None]
-    report.table(
-        "ablation",
-        ["", *PROBLEMS, "Evaluations without noise"],
-        report.parallel(row, jobs, args),
-        args,
-    )
+    last = "Evaluations without noise"
+    tables = {
+        "gp": (gp_row, OF_THE_GP, ["Evaluations to 100", *(f"At {n:,}" for n in BUDGETS)]),
+        "ablation": (row, VARIANTS, PROBLEMS),
+    }
+    for name, (measure, variants, header) in tables.items():
+        jobs = [(variant,) for variant in variants][: 1 if args.quick else None]
+        report.table(name, ["", *header, last], report.parallel(measure, jobs, args), args)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import optax
 import problems
 import report
 from problems import BUDGET
+from scipy.stats import gmean
 
 import qngp_jax as qn
 
@@ -177,7 +178,7 @@ def compare(name):
     print(name, {method: cell(curves[:, -1]) for method, curves in found.items()}, flush=True)
     if name not in problems.STANDARD:
         return found, None
-    return found, [over_seeds(run, *units)[:, -1] for units in UNITS.values()]
+    return found, [over_seeds(run, *units) for units in UNITS.values()]
 
 
 def by_the_paper(name):
@@ -221,8 +222,10 @@ def main():
         zip(names, report.parallel(compare, [(name,) for name in names], args), strict=True)
     )
     results = {name: runs[name][0] for name in PROBLEMS if name in names}
-    rows = [[name, *map(cell, runs[name][1])] for name in standard]
+    rows = [[name, *(cell(found[:, -1]) for found in runs[name][1])] for name in standard]
     report.table("units", ["Problem", *UNITS], rows, args)
+    needed = [np.median(runs[name][1][0][:, 0]) for name in standard]
+    report.table("fast-start", [*standard, "Geometric mean"], [[*needed, gmean(needed)]], args)
     for name, curves in zip(
         standard, report.parallel(by_the_paper, [(name,) for name in standard], args), strict=True
     ):
