@@ -4,10 +4,12 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -15,6 +17,11 @@ P = ParamSpec("P")
 
 def as_float(value: Any) -> jax.Array:
     """A strongly typed array: integers become the default float, and floats keep their type."""
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        value = np.asarray(value)
+        # JAX would wrap a large integer around before converting it.
+        if value.dtype.kind in "iu" or all(isinstance(v, int | Decimal) for v in value.flat):
+            value = value.astype(float)
     array = jnp.asarray(value)
     return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float)
 
@@ -126,7 +133,7 @@ def squared_norm(vectors: jax.Array) -> jax.Array:
     return jnp.sum(vectors * vectors, axis=-1)
 
 
-def ratio(numerator: Any, denominator: jax.Array) -> jax.Array:
+def ratio(numerator: Any, denominator: Any) -> jax.Array:
     """Division that gives zero where the denominator is zero."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))

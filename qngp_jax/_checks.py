@@ -1,6 +1,9 @@
 """Argument checks shared by every layer. Traced values pass: they cannot be inspected."""
 
+import inspect
 import operator
+import os
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -13,6 +16,14 @@ MEMORY_LIMIT = 4 * 2**30
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def warn(message: str) -> None:
+    """Points at the line that called the library, from any depth."""
+    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def numbers(value: Any) -> list[float]:

@@ -17,6 +17,8 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
+from qngp_jax import _kept
+
 # The older code generator compiles in half the time, and library calls cannot be part of a kernel.
 OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 MOST_THREADS = 4  # each holds a filter's history
@@ -85,9 +87,8 @@ def _marked(item: Any) -> Any:
     return item.replace(eqns=equations)
 
 
-@functools.lru_cache(maxsize=128)
 def _program(
-    function: Callable[..., Any], static: Any, tree: Any, kinds: Any, has_x64: bool
+    function: Callable[..., Any], static: Any, tree: Any, kinds: Any
 ) -> tuple[Callable[..., Any], bool]:
     """Compiled code, and whether several threads may run it at once."""
     shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
@@ -108,21 +109,23 @@ def _program(
         return jax.jit(plain), False
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(lambda static, *arrays: function(*static, *arrays), static_argnums=0)
-
-
 def run_each(
     function: Callable[..., Any], static: tuple[Any, ...], calls: Sequence[Any], may_tune: bool
 ) -> Iterator[Any]:
-    """The compiled `function(*static, *arrays)` for each of `calls`: NumPy arrays, shaped alike."""
+    """The compiled `function(*static, *arrays)` for each of `calls`: NumPy arrays, shaped alike.
+
+    The code is kept with the model of the first of `static`.
+    """
     if not (may_tune and is_tuned()):
-        yield from (_jitted(function)(static, *arrays) for arrays in calls)
+        yield from (_kept.jit(len(static))(function)(*static, *arrays) for arrays in calls)
         return
     (leaves, tree), has_x64 = jax.tree.flatten(calls[0]), jax.enable_x64.value
     kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-    program, is_shared = _program(function, static, tree, kinds, has_x64)
+    program, is_shared = _kept.remembered(
+        _kept.model_of(static[0]),
+        (function, static, tree, kinds, has_x64),
+        lambda: _program(function, static, tree, kinds),
+    )
     num_threads = min(len(calls), os.cpu_count() or 1, MOST_THREADS)
     if num_threads == 1 or not is_shared:
         yield from (program(*arrays) for arrays in calls)

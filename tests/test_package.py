@@ -47,7 +47,10 @@ def test_imports_run_one_way(layer):
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("qngp_jax.")
     }
-    assert imported - {"_arrays", "_checks", "_compiling", "_linalg", layer} == MAY_IMPORT[layer]
+    assert (
+        imported - {"_arrays", "_checks", "_compiling", "_kept", "_linalg", "_tracing", layer}
+        == MAY_IMPORT[layer]
+    )
 
 
 def test_identify_knows_no_filter_by_name():

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax.filters import health
+from qngp_jax.filters import diagnosis, health
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band, FilterResult, Forecast, SmoothResult
 from qngp_jax.filters.timeline import Moment, log_observation, moments
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.model import Layout, StateSpaceModel
 from qngp_jax.statespace.structure import Structure
+from qngp_jax.statespace.traced import Layout, TracedModel
 
 # The log-likelihood alone, with its score, or with the score's terms by time as well.
 Detail = Literal["value", "score", "terms"]
@@ -74,7 +74,7 @@ class Estimator:
     Methods that take arrays are pure and work on one series. The others run on the host.
     """
 
-    model: StateSpaceModel
+    model: TracedModel
     layout: Layout
     structure: Structure
     _: dataclasses.KW_ONLY
@@ -118,6 +118,14 @@ class Estimator:
 
     def log_observation(self, params: Any, x: jax.Array, now: Moment) -> jax.Array:
         return log_observation(self.model, self.layout, params, x, now)
+
+    def raise_if_impossible(
+        self, diagnostics: Diagnostics, params: Any, panel: list[Series]
+    ) -> None:
+        health.raise_if_impossible(
+            diagnostics,
+            lambda i, t: diagnosis.explain(self.model, self.layout, params, panel[i], t),
+        )
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> "Estimator | None":
         """Another estimator, if even a single run shows that this one is the wrong choice."""

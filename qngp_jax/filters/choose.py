@@ -15,8 +15,8 @@ from qngp_jax.filters.particle import resampling, scores
 from qngp_jax.filters.particle.bootstrap import Bootstrap
 from qngp_jax.filters.trajectory import Trajectory
 from qngp_jax.statespace.data import Prepared
-from qngp_jax.statespace.model import Layout, StateSpaceModel
 from qngp_jax.statespace.structure import Structure, structure_of
+from qngp_jax.statespace.traced import Layout, TracedModel
 
 METHODS = ("auto", "kalman", "finite", "lookahead", "bootstrap")
 FIRST_PARTICLES = {"lookahead": 64, "bootstrap": 1024}
@@ -104,8 +104,8 @@ def _check_score(estimator: Bootstrap) -> None:
         )
 
 
-def _build(method: str, model: StateSpaceModel, data: Prepared, options: Options) -> Any:
-    basis = model, data.layout, structure_of(model, data)
+def _build(method: str, data: Prepared, options: Options) -> Any:
+    basis = data.model, data.layout, structure_of(data)
     if reason := obstacle(method, *basis[1:]):
         name = "The Kalman filter" if method == "kalman" else f'`method="{method}"`'
         remedy = f'use a call that takes `method="{_best_method(*basis[1:])}"`'
@@ -125,18 +125,18 @@ def _build(method: str, model: StateSpaceModel, data: Prepared, options: Options
     return estimator
 
 
-def _insists_on_bootstrap(model: StateSpaceModel, options: Options) -> bool:
+def _insists_on_bootstrap(model: TracedModel, options: Options) -> bool:
     return options.score != "auto" or options.discount != 1 or model.proposal is not None
 
 
-def for_call(model: StateSpaceModel, data: Prepared, options: Options) -> Estimator:
+def for_call(data: Prepared, options: Options) -> Estimator:
     """Outside `fit` nothing is measured, so "auto" is an exact method or the bootstrap filter."""
-    method, structure = options.method, structure_of(model, data)
+    model, method, structure = data.model, options.method, structure_of(data)
     if method == "auto":
         method = _best_method(data.layout, structure)
         if method == "lookahead" or _insists_on_bootstrap(model, options):
             method = "bootstrap"
-    estimator = _build(method, model, data, options)
+    estimator = _build(method, data, options)
     if options.method == "auto" and method == "bootstrap":
         trajectory = Trajectory(model, data.layout, structure)
         if trajectory.suits(data.params, data.series):
@@ -153,16 +153,15 @@ def _off_zero(params: Any, held: tuple[int, ...]) -> Any:
     return jax.tree.unflatten(structure, moved)
 
 
-def for_fit(
-    model: StateSpaceModel, data: Prepared, options: Options, held: tuple[int, ...]
-) -> Estimator:
+def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimator:
     """The cheapest estimator that may serve. It names its successor if its runs show otherwise."""
-    layout, structure, is_auto = data.layout, structure_of(model, data), options.method == "auto"
+    model, layout, structure = data.model, data.layout, structure_of(data)
+    is_auto = options.method == "auto"
     chooses = {"score"} if options.score == "auto" else set()
     chooses |= {"num_particles"} if options.num_particles is None else set()
 
     def opened(method: str, **changes: Any) -> Any:
-        estimator = _build(method, model, data, options)
+        estimator = _build(method, data, options)
         if method == "bootstrap" and options.score == "auto":
             changes["score"] = estimator.available_scores[0]
         return dataclasses.replace(estimator, held=held, open_choices=frozenset(chooses), **changes)

@@ -18,7 +18,7 @@ from qngp_jax.filters.summaries import summarise
 from qngp_jax.filters.timeline import Moment, extended, live_if, moments, take
 from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.distributions import Categorical, log_density
-from qngp_jax.statespace.model import Layout
+from qngp_jax.statespace.traced import Layout
 
 MOST_STATES = 1024  # a step costs their square
 SUM_TOLERANCE = 1e-3

@@ -1,5 +1,6 @@
 """Says when a filter's answer cannot be trusted."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,11 +50,14 @@ def _place(times: np.ndarray, series: int) -> str:
     return f"index {times[series]}" + (f" of series {series}" if len(times) > 1 else "")
 
 
-def raise_if_impossible(diagnostics: Diagnostics) -> None:
+def raise_if_impossible(
+    diagnostics: Diagnostics, explain: Callable[[int, int], str | None]
+) -> None:
+    """`explain(series, t)` looks for the cause."""
     for impossible, nan in zip(diagnostics.impossible_at, diagnostics.first_nan_at, strict=True):
         for series in np.flatnonzero(impossible >= 0).tolist():
-            cause = (
-                "The model gives NaN there: check for a negative scale, a covariance that is not "
+            cause = explain(series, int(impossible[series])) or (
+                "The model gives NaN there: check for a negative rate, a covariance that is not "
                 "positive semi-definite, or an overflow."
                 if 0 <= nan[series] <= impossible[series]
                 else "No state that the filter reached can produce it: check it against the "

@@ -19,7 +19,7 @@ from qngp_jax.filters.results import Band, FilterResult, Forecast, KalmanResult,
 from qngp_jax.filters.summaries import normal_band
 from qngp_jax.filters.timeline import Moment, extended, live_if, moments, take
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI, as_gaussian
+from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI, Gaussian
 
 
 class Belief(NamedTuple):
@@ -41,9 +41,7 @@ class _Step(NamedTuple):
     remainder: Belief
 
 
-def flat_gaussian(distribution: Any) -> Belief:
-    gaussian = as_gaussian(distribution)
-    assert gaussian is not None
+def flat_gaussian(gaussian: Gaussian) -> Belief:
     return Belief(gaussian.loc.ravel().astype(float), gaussian.flat_factor().astype(float))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
+from qngp_jax import _kept
 from qngp_jax.filters import devices
 from qngp_jax.filters.base import Detail, Estimator
 from qngp_jax.filters.health import Diagnostics
@@ -21,6 +22,10 @@ class Plan(NamedTuple):
     estimator: Estimator
     num_replicates: int = 1
     mesh: Mesh | None = None
+
+    @property
+    def model(self) -> Any:
+        return self.estimator.model
 
 
 @jax.custom_jvp
@@ -81,7 +86,7 @@ def _score_as_derivative(plan: Plan, primals: Any, tangents: Any) -> Any:
 _estimated.defjvp(_score_as_derivative, symbolic_zeros=True)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_kept.jit(1)
 def log_likelihood(
     plan: Plan, params: Any, panel: Series, key: jax.Array
 ) -> tuple[jax.Array, Diagnostics]:

@@ -12,8 +12,8 @@ from jax.scipy.special import ndtr, ndtri
 
 from qngp_jax._arrays import finite_rows, ratio, where_rows
 from qngp_jax.filters.timeline import Moment
-from qngp_jax.statespace.gaussian import MultivariateNormal, as_gaussian
-from qngp_jax.statespace.model import Layout, StateSpaceModel
+from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal
+from qngp_jax.statespace.traced import Layout, TracedModel
 
 FEW_PARTICLES = 20  # an effective count too small to condition on earlier components
 FEW_IN_A_TAIL = 3
@@ -28,9 +28,9 @@ class _View(NamedTuple):
 
 
 def _view(distribution: Any, now: Moment, tie_share: jax.Array, key: jax.Array) -> _View:
-    draw, gaussian = distribution.sample(key), as_gaussian(distribution)
-    if gaussian is not None:
-        scores, deviations = gaussian.whiten(now.y, now.observed)
+    draw = distribution.sample(key)
+    if isinstance(distribution, Gaussian):
+        scores, deviations = distribution.whiten(now.y, now.observed)
         tails, terms = ndtr(jnp.stack([scores, -scores])), -(scores**2) / 2 - jnp.log(deviations)
     else:
         below = jnp.where(draw == now.y, tie_share, draw < now.y).ravel()
@@ -50,7 +50,7 @@ def _quantiles(tails: jax.Array, weights: jax.Array, least: Any) -> tuple[jax.Ar
 
 
 def one_step_residuals(
-    model: StateSpaceModel,
+    model: TracedModel,
     layout: Layout,
     params: Any,
     particles: jax.Array,

@@ -3,18 +3,27 @@
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 
-class Band(NamedTuple):
+class Dated:
+    """Dates lie beside a result's fields, so that it stays a pytree of arrays that unpacks."""
+
+    time: np.ndarray | None = None  # of each row, if the data had dates
+
+
+class _Band(NamedTuple):
     mean: jax.Array
     std: jax.Array
     lower: jax.Array
     upper: jax.Array
 
 
-class FilterResult(NamedTuple):
-    """The state at each time t given y[0] … y[t], and how well the filter did."""
+class Band(_Band, Dated):
+    """A mean, a deviation and the limits of an interval, at each time."""
 
+
+class _FilterResult(NamedTuple):
     mean: jax.Array
     std: jax.Array
     lower: jax.Array
@@ -26,9 +35,11 @@ class FilterResult(NamedTuple):
     num_nan: jax.Array  # particles dropped at each step because the model gave NaN
 
 
-class SmoothResult(NamedTuple):
-    """The state at each time given all the observations."""
+class FilterResult(_FilterResult, Dated):
+    """The state at each time t given y[0] … y[t], and how well the filter did."""
 
+
+class _SmoothResult(NamedTuple):
     mean: jax.Array
     std: jax.Array
     lower: jax.Array
@@ -37,9 +48,11 @@ class SmoothResult(NamedTuple):
     effective_sample_size: jax.Array  # infinite for an exact smoother
 
 
-class Forecast(NamedTuple):
-    """Future observations, with the same summary of the future `states`."""
+class SmoothResult(_SmoothResult, Dated):
+    """The state at each time given all the observations."""
 
+
+class _Forecast(NamedTuple):
     mean: jax.Array
     std: jax.Array
     lower: jax.Array
@@ -47,9 +60,17 @@ class Forecast(NamedTuple):
     states: Band
 
 
-class KalmanResult(NamedTuple):
-    """The state at each time t given y[0] … y[t]."""
+class Forecast(_Forecast, Dated):
+    """Future observations, with the same summary of the future `states`."""
 
+    past_time: np.ndarray | None = None  # of the observations
+
+
+class _KalmanResult(NamedTuple):
     mean: jax.Array
     covariance: jax.Array
     log_likelihood: jax.Array
+
+
+class KalmanResult(_KalmanResult, Dated):
+    """The state at each time t given y[0] … y[t]."""

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 from qngp_jax._arrays import finite_rows, where_rows
 from qngp_jax.filters.results import Band, Forecast
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.traced import TracedModel
 
 
 def summarise(values: jax.Array, weights: jax.Array, level: Any) -> Band:
@@ -42,7 +42,7 @@ def normal_band(mean: jax.Array, std: jax.Array, level: Any) -> Band:
 
 
 def simulate_ahead(
-    model: StateSpaceModel,
+    model: TracedModel,
     params: Any,
     series: Series,
     key: jax.Array,

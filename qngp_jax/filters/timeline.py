@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.gaussian import MultivariateNormal, as_gaussian
-from qngp_jax.statespace.model import Layout, StateSpaceModel
+from qngp_jax.statespace.gaussian import MultivariateNormal
+from qngp_jax.statespace.traced import Layout, TracedModel
 
 T = TypeVar("T")
 
@@ -71,13 +71,12 @@ def live_if(condition: jax.Array, tree: T) -> T:
 
 
 def log_observation(
-    model: StateSpaceModel, layout: Layout, params: Any, x: jax.Array, now: Moment
+    model: TracedModel, layout: Layout, params: Any, x: jax.Array, now: Moment
 ) -> jax.Array:
     """The log density, at one state, of whatever was observed at this step."""
     distribution = model.observation(params, x, now.t, now.u)
-    gaussian = as_gaussian(distribution) if layout.has_partial_gaps else None
-    if isinstance(gaussian, MultivariateNormal):
-        return gaussian.log_prob(now.y, now.observed)
+    if layout.has_partial_gaps and isinstance(distribution, MultivariateNormal):
+        return distribution.log_prob(now.y, now.observed)
     terms = distribution.log_prob(now.y)
     if jnp.shape(terms) == now.y.shape:
         return jnp.sum(jnp.where(now.observed, terms, 0))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from qngp_jax import _checks
+from qngp_jax import _checks, _kept
 from qngp_jax.filters.base import Estimator, ExactEstimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.kalman import flat_gaussian
@@ -54,7 +54,7 @@ class Trajectory(ExactEstimator):
         return {"method": self.method, "num_particles": 1, "score": "pathwise"}
 
 
-@jax.jit(static_argnums=0)
+@_kept.jit(1)
 def _starts_with_noise(trajectory: Trajectory, params: Any, u: Any) -> jax.Array:
     first = flat_gaussian(trajectory.model.initial(params))
     x = first.mean.reshape(trajectory.layout.state_shape)
@@ -62,6 +62,6 @@ def _starts_with_noise(trajectory: Trajectory, params: Any, u: Any) -> jax.Array
     return first.factor.any() | step.factor.any()
 
 
-@jax.jit(static_argnums=0)
+@_kept.jit(1)
 def _meets_noise(trajectory: Trajectory, params: Any, panel: Series) -> jax.Array:
     return jax.vmap(lambda one: trajectory.terms(params, moments(one, len(one.y)))[1])(panel).any()

@@ -14,7 +14,9 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from qngp_jax import _checks
-from qngp_jax.filters import choose, devices
+from qngp_jax._arrays import Static
+from qngp_jax._tracing import Traced
+from qngp_jax.filters import choose, devices, diagnosis
 from qngp_jax.identify import monte_carlo, stages
 from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
 from qngp_jax.identify.parameterisation import parameterise
@@ -22,11 +24,21 @@ from qngp_jax.identify.result import FitResult, FitTrace, as_params
 from qngp_jax.identify.state import FitState, Request
 from qngp_jax.identify.verdict import on_user_scale, verdict
 from qngp_jax.statespace.constraints import check_params
-from qngp_jax.statespace.data import prepare, stack
+from qngp_jax.statespace.data import Prepared, prepare, stack
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.traced import abstract_arguments
 
 
-def _result(state: FitState) -> FitResult:
+def _traced_prior(log_prior: Callable[[Any], Any] | None, data: Prepared) -> Traced | None:
+    if log_prior is None:
+        return None
+    if not callable(log_prior):
+        raise TypeError("`log_prior` must be a function from the parameters to a log density.")
+    examples = abstract_arguments(data.params, None)[:1]
+    return Traced(lambda params: log_prior(data.static.joined(params)), examples, log_prior)
+
+
+def _result(state: FitState, static: Static) -> FitResult:
     objective, found = state.objective, verdict(state)
     parameterisation, panel = objective.problem.parameterisation, objective.given.panel
     visited = np.array([on_user_scale(state, point)[0] for point, _ in state.history])
@@ -39,7 +51,7 @@ def _result(state: FitState) -> FitResult:
         value, error = monte_carlo.pooled_log_likelihood(state.replicates.log_likelihoods)
     present = ~np.isnan(panel.y).reshape(*panel.y.shape[:2], -1).all(axis=2)
     return FitResult(
-        params=as_params(parameterisation, found.values),
+        params=static.joined(as_params(parameterisation, found.values)),
         stderr=as_params(parameterisation, np.sqrt(np.diag(found.covariance))),
         monte_carlo_error=as_params(parameterisation, found.monte_carlo_errors),
         covariance=found.covariance,
@@ -116,16 +128,15 @@ def fit(
             "qn.fit decides as it goes, so it cannot run under jit, vmap or grad. Call it in a "
             "Python loop, or use qn.minimize on qn.log_likelihood."
         )
-    data = prepare(model, params, y, inputs)
+    data = prepare(model, params, y, inputs, is_strict=False)  # a probe may move one element alone
     parameterisation, held = parameterise(data.params, model.constraints, fixed)
     data = data._replace(params=parameterisation.to_tree(held))
     check_params(data.params, model.constraints)
+    diagnosis.refuse_asymmetry(data.model, data.params, data.series[0])
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
     _checks.in_range("tolerance", tolerance, 0, math.inf, "()")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError("`optimizer` must be an optax optimiser, such as optax.adam(0.02).")
-    if log_prior is not None and not callable(log_prior):
-        raise TypeError("`log_prior` must be a function from the parameters to a log density.")
     start = parameterisation.to_free(held)
     request = Request(
         start,
@@ -135,8 +146,10 @@ def fit(
         tolerance or 0.01 * math.sqrt(max(1, len(start) / 3)),
         stderr,
     )
-    estimator = choose.for_fit(model, data, options, parameterisation.held)
-    problem = Problem(estimator, parameterisation, log_prior, devices.check_mesh(mesh))
+    estimator = choose.for_fit(data, options, parameterisation.held)
+    problem = Problem(
+        estimator, parameterisation, _traced_prior(log_prior, data), devices.check_mesh(mesh)
+    )
     # Plain arrays, which every process of a distributed run can pass in.
     key_data = np.asarray(jax.random.bits(_checks.typed_key(key), (2,), jnp.uint32))
     given = Given(held.astype(jnp.result_type(float)), stack(data.series), key_data)
@@ -155,7 +168,7 @@ def fit(
             state = stages.run(state.checkpointed())
         except KeyboardInterrupt:
             state = ledger.checkpoint.but(converged=None)
-        result = _result(state)
+        result = _result(state, data.static)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result

@@ -27,6 +27,10 @@ class Problem(NamedTuple):
     log_prior: Callable[[Any], Any] | None
     mesh: Mesh | None
 
+    @property
+    def model(self) -> Any:
+        return self.estimator.model
+
     def prior_term(self, free: jax.Array, held: jax.Array) -> jax.Array:
         if self.log_prior is None:
             return jnp.zeros((), free.dtype)

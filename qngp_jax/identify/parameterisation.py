@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
+from qngp_jax._arrays import split_static
 from qngp_jax.statespace.constraints import (
     Names,
     PositiveDefinite,
@@ -21,7 +22,8 @@ from qngp_jax.statespace.constraints import (
 
 
 def flat_values(params: Any) -> np.ndarray:
-    return np.array([value for leaf in jax.tree.leaves(params) for value in _checks.numbers(leaf)])
+    leaves = jax.tree.leaves(split_static(params)[0])
+    return np.array([value for leaf in leaves for value in _checks.numbers(leaf)])
 
 
 def unbound(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

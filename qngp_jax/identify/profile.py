@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import float_tree
 from qngp_jax.identify.fit import fit
 from qngp_jax.identify.parameterisation import fixed_names, parameterise
 from qngp_jax.statespace.constraints import Names
+from qngp_jax.statespace.data import read_params
 from qngp_jax.statespace.model import StateSpaceModel
 
 
@@ -38,7 +38,7 @@ def profile_likelihood(
     on the grid. Values whose log-likelihood is within 1.92 of `maximum` form a 95% confidence
     interval. `options` are passed to `fit`. With a `log_prior`, the log-likelihoods include it.
     """
-    params = float_tree(params)
+    params, static = read_params(model, params)
     names = Names(params)
     found = names.find("name", name)
     if len(found) != 1:
@@ -56,7 +56,7 @@ def profile_likelihood(
         tried, jax.random.split(_checks.typed_key(key), len(tried)), strict=True
     ):
         start = parameterisation.to_tree(parameterisation.with_element(held, found[0], value))
-        fits.append(fit(model, start, y, key=fit_key, fixed=fixed, **options))
+        fits.append(fit(model, static.joined(start), y, key=fit_key, fixed=fixed, **options))
     log_prior = options.get("log_prior") or (lambda params: 0.0)
     heights = np.array([one.log_likelihood + float(np.sum(log_prior(one.params))) for one in fits])
     fits = fits[: len(values)]

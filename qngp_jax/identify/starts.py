@@ -1,13 +1,14 @@
 """Where a fit starts from: the user's point, and others scattered around it."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax.filters import health
 from qngp_jax.identify import moves, tuning
 from qngp_jax.identify.climbers.base import Climber, rough_whitening
 from qngp_jax.identify.climbers.quasi_newton import prepare_qngp
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.identify.state import FitState
+from qngp_jax.statespace.data import unstack
 
 NUM_ATTEMPTS = 6  # a filter can fail by chance
 
@@ -52,7 +53,9 @@ def approach(state: FitState) -> FitState:
         prepare_qngp(len(request.start), objective.given.held.dtype)
     state, first = first_look(state, request.start)
     if not first.is_finite.all():
-        health.raise_if_impossible(first.diagnostics)
+        held, panel = jnp.asarray(state.objective.given.held), state.objective.given.panel
+        params = state.objective.problem.params(jnp.asarray(request.start, held.dtype), held)
+        state.objective.estimator.raise_if_impossible(first.diagnostics, params, unstack(panel))
         raise ValueError(
             "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
             "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."

@@ -1,7 +1,5 @@
 """What the fronts share: running a method on each series, and reporting on its health."""
 
-import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _checks
+from qngp_jax import _checks, _kept
 from qngp_jax._arrays import full_precision
-from qngp_jax.filters import health
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.devices import series_key
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.pooled import without_derivatives
+from qngp_jax.filters.results import Forecast
 from qngp_jax.statespace.data import Prepared, Series
 
 Result = TypeVar("Result")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), static_argnames=("num_paths", "num_steps"))
+@_kept.jit(2, "num_paths", "num_steps")
 @full_precision
 def compiled(estimator: Estimator, task: str, params: Any, *args: Any, **sizes: int) -> Any:
     """Runs the estimator's method named `task`."""
@@ -30,19 +28,19 @@ def compiled(estimator: Estimator, task: str, params: Any, *args: Any, **sizes: 
     return result, jax.lax.stop_gradient(diagnostics)
 
 
-def report(estimator: Estimator, diagnostics: Diagnostics, stacklevel: int = 3) -> None:
+def report(estimator: Estimator, data: Prepared, diagnostics: Diagnostics) -> None:
     """Raises or warns, unless the values are traced. Their axes are (replicates, series)."""
     if _checks.is_traced(diagnostics):
         return
     diagnostics = jax.tree.map(np.asarray, diagnostics)
-    health.raise_if_impossible(diagnostics)
+    estimator.raise_if_impossible(diagnostics, data.params, data.series)
     messages = estimator.warnings(diagnostics)
     if fault := estimator.score_fault(diagnostics):
         if np.any(estimator.refuses_score(diagnostics)):
             raise ValueError(f"This `score` or `method` cannot give the right gradient: {fault}.")
         messages.append(f"The gradient is wrong: {fault}.")
     for message in messages:
-        warnings.warn(message, stacklevel=stacklevel)
+        _checks.warn(message)
 
 
 def for_each_series(
@@ -58,6 +56,9 @@ def for_each_series(
     ]
     stack = jnp.stack if _checks.is_traced([item[1] for item in found]) else np.stack
     stacked = jax.tree.map(lambda *leaves: stack(leaves)[None], *(item[1] for item in found))
-    report(estimator, stacked, stacklevel=4)
+    report(estimator, data, stacked)
     results = [item[0] for item in found]
+    for result, dates in zip(results, data.dates, strict=True):
+        if dates is not None:
+            setattr(result, "past_time" if isinstance(result, Forecast) else "time", dates.local)
     return results if data.is_panel else results[0]

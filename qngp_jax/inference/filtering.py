@@ -36,7 +36,7 @@ def particle_filter(
     """
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling)
-    estimator = choose.for_call(model, data, options)
+    estimator = choose.for_call(data, options)
     _checks.in_range("level", level, 0, 1, "()")
     return for_each_series(
         estimator,
@@ -55,7 +55,7 @@ def kalman_filter(
       The states' `mean` and `covariance`, and the `log_likelihood`. For several series, a list.
     """
     data = prepare(model, params, y, inputs)
-    estimator = choose.for_call(model, data, choose.Options("kalman"))
+    estimator = choose.for_call(data, choose.Options("kalman"))
     return for_each_series(
         estimator,
         data,

@@ -30,8 +30,8 @@ def log_likelihood(
 ) -> jax.Array:
     """The log of an unbiased estimate of the likelihood. Its `jax.grad` estimates the score.
 
-    An impossible observation raises a ValueError; under `jit` it gives -inf and a zero gradient,
-    and `particle_filter` tells at which step.
+    An impossible observation, or a NaN, raises a ValueError that names its cause. Under `jit` it
+    gives -inf and a zero gradient: call again without `jit` to learn why.
 
     Args:
       model: a `StateSpaceModel`.
@@ -58,7 +58,7 @@ def log_likelihood(
     """
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
-    estimator = choose.for_call(model, data, options)
+    estimator = choose.for_call(data, options)
     num_replicates = _checks.positive_integer("num_replicates", num_replicates)
     if estimator.is_exact:
         num_replicates, key = 1, jax.random.key(0) if key is None else key
@@ -68,5 +68,5 @@ def log_likelihood(
         stack(data.series),
         _checks.typed_key(key),
     )
-    report(estimator, diagnostics)
+    report(estimator, data, diagnostics)
     return value

@@ -5,42 +5,44 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from qngp_jax import _checks
-from qngp_jax._arrays import float_tree, full_precision
+from qngp_jax import _checks, _kept
+from qngp_jax._arrays import full_precision
 from qngp_jax.filters import choose
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.inference._running import compiled, for_each_series
-from qngp_jax.statespace.constraints import check_params
-from qngp_jax.statespace.data import (
-    Series,
-    check_input_length,
-    check_label_order,
-    fit_inputs_to_model,
-    prepare,
-    read_inputs,
-)
-from qngp_jax.statespace.model import Layout, StateSpaceModel
+from qngp_jax.statespace import alignment, dates
+from qngp_jax.statespace.data import Future, Series, finished, prepare, read_alone, read_params
+from qngp_jax.statespace.inputs import fitted
+from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.traced import TracedModel, draft
 
 
-def _horizon(layout: Layout, num_steps: Any, inputs: Any, name: str) -> int:
-    if layout.observation.shape is None:
-        raise TypeError("To draw observations, `observation` must have `sample`.")
+def _asked_steps(num_steps: Any, inputs: Any, name: str) -> int | None:
     if num_steps is None and inputs is None:
         raise ValueError(f"Give `num_steps`, or `{name}` with one row for each step.")
-    if num_steps is None:
-        num_steps = len(jax.tree.leaves(inputs)[0])
-    num_steps = _checks.positive_integer("num_steps", num_steps)
-    check_input_length(inputs, num_steps, name)
-    return num_steps
+    return None if num_steps is None else _checks.positive_integer("num_steps", num_steps)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _horizon(num_steps: int | None, inputs: Any) -> int:
+    return _checks.positive_integer("num_steps", num_steps or len(jax.tree.leaves(inputs)[0]))
+
+
+def _drawn_shape(model: TracedModel) -> tuple[int, ...]:
+    if (shape := model.observation.part.shape) is None:
+        raise TypeError("To draw observations, `observation` must have `sample`.")
+    return shape
+
+
+@_kept.jit(2)
 @full_precision
 def _simulate(
-    model: StateSpaceModel, dtype: Any, num_steps: int, params: Any, inputs: Any, key: jax.Array
+    model: TracedModel, num_steps: int, params: Any, inputs: Any, key: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    dtype = model.state_dtype
+
     def step(x: jax.Array, row: Any) -> Any:
         t, u, keys = row
         y = model.observation(params, x, t, u).sample(keys[0])
@@ -59,20 +61,48 @@ def simulate(
     num_steps: int | None = None,
     inputs: Any = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """Draws the states and observations for `num_steps` steps, or one for each row of `inputs`."""
-    params = float_tree(params)
-    check_params(params, getattr(model, "constraints", None))
-    layout, inputs = fit_inputs_to_model(model, params, read_inputs(inputs))
-    num_steps = _horizon(layout, num_steps, inputs, "inputs")
-    drawn = _simulate(model, layout.state_dtype, num_steps, params, inputs, _checks.typed_key(key))
+    """Draws the states and observations for `num_steps` steps, or one for each row of `inputs`.
+
+    Dated inputs are taken in the order of time, and the result's rows stand beside theirs.
+    """
+    params, static = read_params(model, params)
+    num_steps = _asked_steps(num_steps, inputs, "inputs")
+    given = read_alone("inputs", inputs, num_steps)
+    trace = functools.partial(draft, model, static, params, is_strict=True)
+    drafted, (inputs,) = fitted(trace, [given.tables])
+    traced, num_steps = (
+        finished(model, drafted, _drawn_shape(drafted.model)),
+        _horizon(num_steps, inputs),
+    )
+    for concern in given.concerns:
+        _checks.warn(concern)
+    drawn = _simulate(traced, num_steps, params, inputs, _checks.typed_key(key))
     if not _checks.is_traced(drawn):
         finite = [jnp.isfinite(rows).reshape(num_steps, -1).all(axis=1) for rows in drawn]
         for t in jnp.flatnonzero(~(finite[0] & finite[1]))[:1]:
             raise ValueError(
                 f"The simulation is NaN or infinite at index {t}. Check for unstable dynamics, "
-                "or a covariance that is not positive semi-definite."
+                "or a covariance that is not symmetric and positive semi-definite."
             )
-    return drawn
+    if given.order is None:
+        return drawn
+    return drawn[0][np.argsort(given.order)], drawn[1][np.argsort(given.order)]
+
+
+def _future_dates(past: dates.Dates | None, future: Future, count: int) -> np.ndarray | None:
+    """Those of the future inputs, which must come after the past, or else the past continued."""
+    expected = dates.following(past, count)
+    if future.dates is None:
+        return expected
+    if past is not None and expected is not None:
+        # They need not be the expected ones, since a holiday may come between.
+        joined = past.then(future.dates)
+        is_broken = dates.irregularity("", joined) and not dates.irregularity("", past)
+        if is_broken or future.dates.instants[0] <= past.instants[-1]:
+            given = "future_inputs", future.dates.local
+            for concern in alignment.mismatch(*given, "`y` would go on with", expected):
+                _checks.warn(concern)
+    return future.dates.local
 
 
 def forecast(
@@ -97,27 +127,25 @@ def forecast(
 
     Returns:
       `mean`, `std`, `lower` and `upper` of the observations, and the same four under `states`.
-      For several series, a list of these.
+      `time` continues the dates of `y`. For several series, a list of these.
     """
-    data = prepare(model, params, y, inputs)
-    options = choose.Options(method, num_particles, resample_below, resampling)
-    estimator = choose.for_call(model, data, options)
-    _checks.in_range("level", level, 0, 1, "()")
     if inputs is not None and future_inputs is None:
         raise ValueError("A model with `inputs` needs `future_inputs`: a row for each step ahead.")
     if inputs is None and future_inputs is not None:
         raise ValueError("`future_inputs` needs `inputs` too: a row for each observation.")
-    check_label_order("columns", inputs=inputs, future_inputs=future_inputs)
+    num_steps = _asked_steps(num_steps, future_inputs, "future_inputs")
+    data = prepare(model, params, y, inputs, future=future_inputs, num_steps=num_steps)
+    options = choose.Options(method, num_particles, resample_below, resampling)
+    estimator = choose.for_call(data, options)
+    _checks.in_range("level", level, 0, 1, "()")
+    _drawn_shape(data.model)
 
     def run(index: int, series: Series, key: jax.Array) -> tuple[Forecast, Diagnostics]:
-        is_listed = data.is_panel and isinstance(future_inputs, list | tuple)
-        future = read_inputs(future_inputs[index] if is_listed else future_inputs, "future_inputs")
-        future = fit_inputs_to_model(model, data.params, future)[1]
-        horizon = _horizon(data.layout, num_steps, future, "future_inputs")
-        future = jax.tree.map(
-            lambda u, past: u.reshape(horizon, *past.shape[1:]), future, series.inputs
-        )
-        arguments = data.params, series, key, level, future
-        return compiled(estimator, "forecast", *arguments, num_steps=horizon)
+        future = data.futures[index] if data.futures else Future(None, None)
+        horizon = _horizon(num_steps, future.inputs)
+        arguments = data.params, series, key, level, future.inputs
+        result, diagnostics = compiled(estimator, "forecast", *arguments, num_steps=horizon)
+        result.time = result.states.time = _future_dates(data.dates[index], future, horizon)
+        return result, diagnostics
 
     return for_each_series(estimator, data, _checks.typed_key(key), run)

@@ -38,7 +38,7 @@ def smooth(
     """
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling)
-    estimator = choose.for_call(model, data, options)
+    estimator = choose.for_call(data, options)
     _checks.in_range("level", level, 0, 1, "()")
     num_paths = _checks.positive_integer("num_paths", num_paths)
     longest = max(len(series.y) for series in data.series)

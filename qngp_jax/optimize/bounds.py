@@ -71,7 +71,8 @@ def _one_end(name: str, end: Any, params: Any, outward: float) -> Any:
     leaves, structure = jax.tree.flatten_with_path(params)
     # A list is a tree of bounds where the parameters are one too, and otherwise an array.
     for is_tree_like in (True, False):  # noqa: B007
-        ends, outline = jax.tree.flatten(end, is_leaf=is_bound)
+        ends = jax.tree.leaves(end, is_leaf=is_bound)
+        outline: Any = jax.tree.structure(end, is_leaf=is_bound)
         try:
             subtrees = outline.flatten_up_to(params)
         except (ValueError, TypeError):
@@ -152,7 +153,7 @@ def project(box: Box, frame: Frame, x: jax.Array, step: jax.Array) -> tuple[jax.
     wanted = step / scales - correlation @ (scales * box.pressure)
     low, high = low / scales, high / scales
 
-    def pivot(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def pivot(carry: Any) -> Any:
         count, _, side, _, _ = carry
         is_held, edge = side != 0, jnp.where(side < 0, low, high)
         system = jnp.where(is_held[:, None] & is_held[None, :], correlation, 0)

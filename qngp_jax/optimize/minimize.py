@@ -316,12 +316,14 @@ def minimize(
             raise ValueError(f"`params{name}` holds NaN or infinity. Start from finite values.")
     if flat.size_and_dtype(params)[0] == 0:
         raise ValueError("`params` is empty. Give at least one number to optimise.")
+    objective = Objective.of(fun, static, key is not None, has_gradient, has_aux)
+    key = jax.random.key(0) if key is None else _checks.typed_key(key)
     result = _run(
-        Objective.of(fun, static, key is not None, has_gradient, has_aux),
+        objective.as_it_is_now(params, key),
         optimizer or _DEFAULT_OPTIMIZER,
         budget,
         params,
-        jax.random.key(0) if key is None else _checks.typed_key(key),
+        key,
         tolerance,
         None if bounds is None else bounding.ends(bounds, params),
     )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import Static
+from qngp_jax._tracing import fingerprint
 from qngp_jax.optimize import flat
 from qngp_jax.optimize.arguments import differentiated, scalar
 
@@ -31,6 +32,7 @@ class Objective:
     takes_key: bool
     has_gradient: bool
     has_aux: bool
+    operations: bytes = b""  # so that `fun` is compiled again once a global that it reads changes
 
     @classmethod
     def of(
@@ -46,6 +48,13 @@ class Objective:
         except TypeError:
             fun = functools.partial(fun)
         return cls(fun, static, takes_key, has_gradient, has_aux)
+
+    def as_it_is_now(self, params: Any, key: jax.Array) -> "Objective":
+        def arrays(params: Any, key: jax.Array) -> list[Any]:
+            return jax.tree.leaves(self._call(params, key))
+
+        program = jax.make_jaxpr(arrays)(params, key)
+        return dataclasses.replace(self, operations=fingerprint(program).digest)
 
     def _call(self, params: Any, key: jax.Array) -> tuple[jax.Array, Any, Any]:
         """The value, the auxiliary data and the gradient, where `fun` gives them."""

@@ -1,18 +1,25 @@
-"""Observations and inputs, from whatever form they come in to checked arrays."""
+"""A call's model, parameters and data, read, checked and matched to each other."""
 
+import functools
 import math
-import warnings
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _checks
-from qngp_jax._arrays import float_tree
+from qngp_jax import _checks, _kept
+from qngp_jax._arrays import Static, float_tree, split_static
+from qngp_jax.statespace import alignment, inputs, narrowing, tables
 from qngp_jax.statespace.constraints import check_params
-from qngp_jax.statespace.model import Layout, StateSpaceModel, layout_of
+from qngp_jax.statespace.dates import Dates
+from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.tables import Table
+from qngp_jax.statespace.traced import Draft, Layout, TracedModel, draft
+
+Trace = Callable[[Any], Draft]  # from the inputs
 
 
 class Series(NamedTuple):
@@ -24,118 +31,41 @@ class Series(NamedTuple):
     power: Any = None  # tempers the observation density
 
 
+class Future(NamedTuple):
+    inputs: Any
+    dates: Dates | None
+
+
 class Prepared(NamedTuple):
+    model: TracedModel
     params: Any
+    static: Static  # the rest of the user's parameters
     layout: Layout
     series: list[Series]
+    dates: list[Dates | None]
+    futures: list[Future]
     is_panel: bool
 
 
-def _to_array(name: str, value: Any, keep_integers: bool = False) -> Any:
-    """A NumPy array with NaN in every gap, or a traced array."""
-    if _checks.is_traced(value):
-        traced = jnp.asarray(value)
-        return traced if keep_integers else traced.astype(jnp.result_type(traced, 0.0))
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-        if array.dtype == object:
-            is_gap = np.vectorize(
-                lambda v: v is None or type(v).__name__ == "NAType", otypes=[bool]
-            )
-            array = np.array(np.where(is_gap(array), np.nan, array).tolist())
-        if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-            raise TypeError(f"its dtype is {array.dtype}")
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`{name}` must be an array of real numbers, with time along the first axis: {error}"
-        ) from None
-    if array.ndim == 0:
-        raise ValueError(f"`{name}` is a single number. Give one row for each time step.")
-    return array if keep_integers and array.dtype.kind in "biu" else array.astype(float)
+def read_params(model: StateSpaceModel, params: Any) -> tuple[Any, Static]:
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"`model` must be a qn.StateSpaceModel, not {type(model).__name__}.")
+    params, static = split_static(params)
+    narrowing.check_params(params)
+    params = float_tree(params)
+    check_params(params, model.constraints)
+    return params, static
 
 
-def _first(flags: np.ndarray) -> int:
-    return int(np.flatnonzero(flags.reshape(len(flags), -1).any(axis=1))[0])
+def finished(model: StateSpaceModel, drafted: Draft, shape: tuple[int, ...]) -> TracedModel:
+    traced = drafted.finished(shape)
+    if not traced.holds_tracers:
+        _kept.keep(traced, model)
+    return traced
 
 
-def read_inputs(inputs: Any, name: str = "inputs") -> Any:
-    """An array or a dict of arrays. Integers stay integers, so that they can index."""
-    if inputs is None:
-        return None
-    if isinstance(inputs, Mapping):
-        return {key: read_inputs(item, f"{name}[{key!r}]") for key, item in inputs.items()}
-    array = _to_array(name, inputs, keep_integers=True)
-    if _checks.is_traced(array):
-        return array
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"`{name}` is NaN or infinite at index {_first(~np.isfinite(array))}. "
-            "Only observations may be missing: fill or interpolate the inputs."
-        )
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-def check_label_order(labels: str, **arguments: Any) -> None:
-    """Data are matched by position, so the same pandas `labels` in another order are a mistake."""
-    seen: list[tuple[str, Any]] = []
-    for name, argument in arguments.items():
-        for item in _pandas_objects(argument):
-            own = getattr(item, labels, None)
-            if own is None or any(own.equals(other) for _, other in seen):
-                continue
-            for other_name, other in seen:
-                if len(own) == len(other) and set(own) == set(other):
-                    raise ValueError(
-                        f"`{name}` has the same {labels} as `{other_name}` in another order, but "
-                        "data are matched by position. Put them in one order."
-                    )
-            seen.append((name, own))
-
-
-def _pandas_objects(argument: Any) -> list[Any]:
-    if hasattr(argument, "iloc"):
-        return [argument]
-    if isinstance(argument, Mapping):
-        argument = list(argument.values())
-    if not isinstance(argument, list | tuple):
-        return []
-    return [found for item in argument for found in _pandas_objects(item)]
-
-
-def check_input_length(inputs: Any, length: int, name: str = "inputs") -> None:
-    for leaf in jax.tree.leaves(inputs):
-        if len(leaf) != length:
-            hint = ""
-            if leaf.shape[-1] == length:
-                hint = " Transpose it."
-            elif name.startswith("inputs") and len(leaf) > length:
-                hint = " Keep missing observations in `y` as NaN."
-            raise ValueError(
-                f"`{name}` has {len(leaf)} rows for {length} time steps. "
-                f"Give one row for each step.{hint}"
-            )
-
-
-def fit_inputs_to_model(model: StateSpaceModel, params: Any, inputs: Any) -> tuple[Layout, Any]:
-    """A single input may come as (T,) or (T, 1), whichever way the model was written."""
-    try:
-        return layout_of(model, params, inputs), inputs
-    except (TypeError, ValueError) as error:
-        if getattr(inputs, "shape", (0, 0))[1:] not in ((), (1,)):
-            raise
-        other = inputs[:, None] if inputs.ndim == 1 else inputs[:, 0]
-        try:
-            return layout_of(model, params, other), other
-        except (TypeError, ValueError):
-            raise error from error.__cause__
-
-
-def _read_observations(name: str, y: Any, shape: tuple[int, ...] | None) -> Any:
-    array = _to_array(name, y)
-    if array.size == 0:
-        raise ValueError(f"`{name}` is empty. Give at least one observation.")
+def _observations(table: Table, shape: tuple[int, ...] | None) -> Any:
+    name, array = table.name, table.values
     if shape is None:  # a density alone does not show its shape
         shape = () if array.shape[1:] == (1,) else array.shape[1:]
     if array.shape[1:] != shape and not np.prod(array.shape[1:]) == np.prod(shape) == 1:
@@ -147,99 +77,158 @@ def _read_observations(name: str, y: Any, shape: tuple[int, ...] | None) -> Any:
         )
     array = array.reshape(len(array), *shape)
     if _checks.is_traced(array):
-        return array
-    with np.errstate(over="ignore"):
-        stored = array.astype(jnp.result_type(float))
-    if np.isinf(stored).any():
-        raise ValueError(
-            f"`{name}` is infinite at index {_first(np.isinf(stored))}. Mark it missing with NaN."
-        )
-    if np.isnan(stored).all():
+        return array.astype(float)
+    if np.isinf(array).any():
+        row = inputs.first_row(np.isinf(array))
+        raise ValueError(f"`{name}` is infinite at index {row}. Mark it missing with NaN.")
+    if np.isnan(array).all():
         raise ValueError(f"`{name}` is wholly missing. Give at least one observation.")
-    _warn_if_coarse(name, array, stored.dtype)
-    return stored
+    return narrowing.floats(name, array, must_resolve=True)
 
 
-def _warn_if_coarse(name: str, array: np.ndarray, dtype: Any) -> None:
-    for column in array.reshape(len(array), -1).T:
-        values = column[~np.isnan(column)]
-        moves = np.abs(np.diff(values))
-        if moves.any() and np.finfo(dtype).eps * np.median(np.abs(values)) > 0.01 * moves.mean():
-            warnings.warn(
-                f"`{name}` varies too little about its level for {dtype} to resolve. Subtract the "
-                'level, or call jax.config.update("jax_enable_x64", True).',
-                stacklevel=5,
-            )
-
-
-def _is_panel(y: Any, layout: Layout) -> bool:
-    """A list holds several series unless each of its items is one observation."""
-    if not isinstance(y, list | tuple) or not y or not all(np.ndim(item) for item in y):
+def _holds_series(shape: tuple[int, ...], count: int, drafted: Draft) -> bool:
+    """Whether `count` items of one shape are each a series, and not each one observation."""
+    wanted = drafted.model.observation.part.shape
+    if wanted is not None:
+        return shape != wanted and (math.prod(shape) > 1 or len(shape) > max(1, len(wanted)))
+    row = () if shape[1:] == (1,) else shape[1:]
+    if shape == (1,) or drafted.density_shape(row) is None:
         return False
-    shapes, wanted = {np.shape(item) for item in y}, layout.observation.shape
-    if len(shapes) > 1 or wanted is None:
-        return len(shapes) > 1
-    shape = shapes.pop()
-    return shape != wanted and (math.prod(shape) > 1 or len(shape) > max(1, len(wanted)))
-
-
-def _may_be_panel(y: Any, inputs: Any) -> bool:
-    """Whether `inputs` pairs up with `y` as a list of series would."""
-    if not (isinstance(y, list | tuple) and isinstance(inputs, list | tuple) and y and inputs):
+    if (terms := drafted.density_shape(shape)) is None:
+        return True
+    if drafted.density_shape((shape[0] + 1, *shape[1:])) is None:
         return False
-    return bool(np.ndim(y[0])) and (isinstance(inputs[0], Mapping) or bool(np.ndim(inputs[0])))
-
-
-def prepare(model: StateSpaceModel, params: Any, y: Any, inputs: Any) -> Prepared:
-    """Reads and checks what every function of a model and data is given."""
-    params = float_tree(params)
-    check_params(params, getattr(model, "constraints", None))
-
-    def layout_with(item: Any) -> Layout:
-        return fit_inputs_to_model(model, params, read_inputs(item))[0]
-
-    is_panel = False
-    if _may_be_panel(y, inputs):
-        try:
-            is_panel = _is_panel(y, layout_with(inputs[0]))
-        except (TypeError, ValueError):
-            if len({np.shape(item) for item in y}) > 1:
-                raise
-    if not is_panel and _is_panel(y, layout_with(inputs)):
-        is_panel, inputs = True, [inputs] * len(y)
-    if is_panel and len(inputs) != len(y):
-        raise ValueError(
-            f"`y` holds {len(y)} series but `inputs` {len(inputs)}. Give one for each."
+    if len(shape) == 1 and (terms == () or count > shape[0]):
+        _checks.warn(
+            f"`y` is taken as {count} series of {shape[0]} steps, but `observation` could read "
+            f"it as one series of {count} steps. For that, pass np.array(y). To say that they are "
+            f"series, give each the shape ({shape[0]}, 1)."
         )
-    check_label_order("columns", y=y)
-    check_label_order("columns", inputs=inputs)
-    series = []
-    for i, (values, given) in enumerate(zip(y, inputs, strict=True) if is_panel else [(y, inputs)]):
-        suffix = f"[{i}]" if is_panel else ""
-        check_label_order("index", y=values, inputs=given)
-        layout, given = fit_inputs_to_model(model, params, read_inputs(given, f"inputs{suffix}"))
-        values = _read_observations(f"y{suffix}", values, layout.observation.shape)
-        check_input_length(given, len(values), f"inputs{suffix}")
-        series.append(Series(values, given, np.int32(len(values))))
-    layout = layout._replace(has_partial_gaps=bool(_has_partial_gaps(series, layout)))
-    return Prepared(params, layout, series, is_panel)
+    return True
+
+
+def _is_list(items: Any) -> bool:
+    return isinstance(items, list | tuple) and len(items) > 0
+
+
+def _is_nested(name: str, items: Any) -> bool:
+    return _is_list(items) and (
+        isinstance(items[0], Mapping) or bool(tables.shape_of(name, items[0]))
+    )
+
+
+def _split(trace: Trace, y: Any, given: Any) -> tuple[bool, list[Any], list[Any]]:
+    """Whether `y` is a list of series, then the observations and the inputs of each."""
+    if not _is_nested("y[0]", y):
+        return False, [y], [given]
+    shapes = {tables.shape_of(f"y[{i}]", item) for i, item in enumerate(y)}
+    if () in shapes:
+        return False, [y], [given]
+
+    def is_panel(given: Any) -> bool:
+        drafted = inputs.form_for(trace, inputs.read("inputs", given))[0]
+        return len(shapes) > 1 or _holds_series(min(shapes), len(y), drafted)
+
+    try:
+        has_own_inputs = _is_nested("inputs[0]", given) and is_panel(given[0])
+    except (TypeError, ValueError):
+        if len(shapes) > 1 or not isinstance(given[0], np.ndarray | list | tuple | jax.Array):
+            raise
+        has_own_inputs = False
+    if not has_own_inputs:
+        return (True, list(y), [given] * len(y)) if is_panel(given) else (False, [y], [given])
+    if len(given) != len(y):
+        raise ValueError(f"`y` holds {len(y)} series but `inputs` {len(given)}. Give one for each.")
+    return True, list(y), list(given)
+
+
+def _read_series(suffix: str, y: Any, given: Any) -> alignment.Aligned:
+    table, given = tables.read(f"y{suffix}", y), inputs.read(f"inputs{suffix}", given)
+    if table.values.size == 0:
+        raise ValueError(f"`y{suffix}` is empty. Give at least one observation.")
+    for rows in (len(other.values) for other in jax.tree.leaves(given)[:1]):
+        if rows != len(table.values) and table.values.shape[1:] == (rows,):
+            raise ValueError(f"`y{suffix}` has a column for each row of `inputs`. Transpose it.")
+    inputs.check_length(given, len(table.values))
+    return alignment.aligned((table, given))
+
+
+def read_alone(name: str, given: Any, num_steps: int | None) -> alignment.Aligned:
+    """Inputs that have no observations beside them."""
+    given = inputs.read(name, given)
+    for table in jax.tree.leaves(given)[:1]:
+        inputs.check_length(given, num_steps or len(table.values))
+    return alignment.aligned(given)
+
+
+def _read_futures(future: Any, suffixes: list[str], num_steps: int | None) -> list[Any]:
+    if future is None:
+        return []
+    if not (suffixes[0] and _is_nested("future_inputs[0]", future)):
+        return [read_alone("future_inputs", future, num_steps)] * len(suffixes)
+    if len(future) != len(suffixes):
+        raise ValueError(
+            f"`y` holds {len(suffixes)} series but `future_inputs` {len(future)}. "
+            "Give one for each."
+        )
+    pairs = zip(suffixes, future, strict=True)
+    return [read_alone(f"future_inputs{suffix}", item, num_steps) for suffix, item in pairs]
+
+
+def prepare(
+    model: StateSpaceModel,
+    params: Any,
+    y: Any,
+    given: Any,
+    *,
+    future: Any = None,
+    num_steps: int | None = None,
+    is_strict: bool = True,
+) -> Prepared:
+    """Reads and checks what every function of a model and data is given.
+
+    Unless `is_strict`, an asymmetric covariance is taken as the mean of its two triangles.
+    """
+    params, static = read_params(model, params)
+    trace = functools.partial(draft, model, static, params, is_strict=is_strict)
+    is_panel, each_y, each_given = _split(trace, y, given)
+    suffixes = [f"[{i}]" if is_panel else "" for i in range(len(each_y))]
+    past = list(map(_read_series, suffixes, each_y, each_given))
+    ahead = _read_futures(future, suffixes, num_steps)
+    observed = [item.tables[0] for item in past]
+    each_given = [*(item.tables[1] for item in past), *(item.tables for item in ahead)]
+    alignment.check_label_order("columns", observed)
+    alignment.check_label_order("columns", jax.tree.leaves(each_given))
+    drafted, arrays = inputs.fitted(trace, each_given)
+
+    shape, series = drafted.model.observation.part.shape, []
+    for table, array in zip(observed, arrays, strict=False):
+        series.append(Series(_observations(table, shape), array, np.int32(len(table.values))))
+        shape = series[0].y.shape[1:]
+    traced = finished(model, drafted, series[0].y.shape[1:])
+    for concern in next((item.concerns for item in past if item.concerns), []):
+        _checks.warn(concern)
+    layout = traced.layout._replace(has_partial_gaps=_has_partial_gaps(series, traced.layout))
+    futures = [Future(a, item.dates) for a, item in zip(arrays[len(past) :], ahead, strict=True)]
+    dates = [item.dates for item in past]
+    return Prepared(traced, params, static, layout, series, dates, futures, is_panel)
 
 
 def _has_partial_gaps(series: list[Series], layout: Layout) -> bool:
     """Whether some, but not all, components of an observation are or may be missing."""
     if _checks.is_traced([item.y for item in series]):
-        return series[0].y[0].size > 1
+        return math.prod(series[0].y.shape[1:]) > 1
     for item in series:
         gaps = np.isnan(item.y).reshape(len(item.y), -1)
         partial = gaps.any(axis=1) & ~gaps.all(axis=1)
         if not partial.any():
             continue
         part = layout.observation
-        if part.noise_size is None and part.density_shape != part.shape:
+        if part.noise_size is None and part.density_shape != item.y.shape[1:]:
             raise ValueError(
-                f"`y` is partly missing at index {_first(partial)}, but `observation` gives one "
-                "joint density. Use qn.MultivariateNormal or a distribution with one term for "
-                "each component, or mark the whole row missing."
+                f"`y` is partly missing at index {inputs.first_row(partial)}, but `observation` "
+                "gives one joint density. Use qn.MultivariateNormal or a distribution with one "
+                "term for each component, or mark the whole row missing."
             )
         return True
     return False
@@ -254,3 +243,7 @@ def stack(series: list[Series]) -> Series:
         return leaf[np.minimum(np.arange(longest), len(leaf) - 1)] if leaf.ndim else leaf
 
     return jax.tree.map(lambda *leaves: module.stack([pad(leaf) for leaf in leaves]), *series)
+
+
+def unstack(panel: Series) -> list[Series]:
+    return [jax.tree.map(operator.itemgetter(i), panel) for i in range(len(panel.y))]

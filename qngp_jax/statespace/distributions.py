@@ -9,6 +9,7 @@ from jax.scipy.special import gammaln
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
+from qngp_jax.statespace.counting import log_at_mean, log_poisson, product_minus
 from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI
 from qngp_jax.statespace.logarithm import log
 
@@ -17,13 +18,15 @@ def _broadcast(*values: Any) -> list[jax.Array]:
     return jnp.broadcast_arrays(*map(as_float, values))
 
 
+def _alike(*values: Any) -> list[jax.Array]:
+    """In one floating type, of at least float32, and of one rank. Scalars stay cheap."""
+    arrays = [value if isinstance(value, jax.Array) else as_float(value) for value in values]
+    dtype, rank = jnp.result_type(*arrays, jnp.float32), max(array.ndim for array in arrays)
+    return [array.astype(dtype)[(None,) * (rank - array.ndim)] for array in arrays]
+
+
 def _is_count(x: jax.Array) -> jax.Array:
     return (x >= 0) & (x == jnp.floor(x))
-
-
-def _count_times_log(count: jax.Array, rate: jax.Array) -> jax.Array:
-    """count · log(rate), with a finite slope where both are zero."""
-    return count * log(jnp.where((count == 0) & (rate == 0), 1, rate))
 
 
 def _log_peak(df: jax.Array) -> jax.Array:
@@ -47,9 +50,10 @@ class StudentT:
         return self.loc + self.scale * jax.random.t(key, self.df, self.df.shape, self.df.dtype)
 
     def log_prob(self, x: Any) -> jax.Array:
-        squares = ((jnp.asarray(x) - self.loc) / self.scale) ** 2
-        tail = (self.df + 1) / 2 * jnp.log1p(squares / self.df)
-        return _log_peak(self.df) - log(jnp.abs(self.scale)) - tail
+        squares = ((as_float(x) - self.loc) / self.scale) ** 2
+        df = jnp.minimum(self.df, 1e18)  # beyond which a square of it overflows
+        tail = (df + 1) / 2 * jnp.log1p(squares / df)
+        return _log_peak(df) - log(jnp.abs(self.scale)) - tail
 
 
 class Gamma:
@@ -62,10 +66,14 @@ class Gamma:
         return jax.random.gamma(key, self.concentration, dtype=self.rate.dtype) / self.rate
 
     def log_prob(self, x: Any) -> jax.Array:
-        inside = jnp.asarray(x) > 0
-        x, shape = jnp.where(inside, x, 1), self.concentration
-        density = shape * log(self.rate) + (shape - 1) * jnp.log(x) - self.rate * x
-        return jnp.where(inside, density - gammaln(shape), -jnp.inf)
+        x, shape, rate = _alike(x, self.concentration, self.rate)
+        inside = jnp.where(x > 0, x, 4 * jnp.finfo(x.dtype).tiny)
+        density = log_poisson(shape, rate, inside, product_minus(rate, inside, shape))
+        density += log(shape) - log(inside)
+        # Only the exponential distribution has a finite density at zero.
+        at_zero = jnp.where(shape < 1, jnp.inf, -jnp.inf)
+        is_regular = (x > 0) | ((x == 0) & (shape == 1))
+        return jnp.where(is_regular, density, jnp.where(x == 0, at_zero, -jnp.inf))
 
 
 class Poisson:
@@ -78,9 +86,9 @@ class Poisson:
         return jax.random.poisson(key, self.rate)
 
     def log_prob(self, x: Any) -> jax.Array:
-        x = jnp.asarray(x, self.rate.dtype)
+        x, rate, one = _alike(x, self.rate, jnp.ones_like(self.rate, shape=()))
         count = jnp.where(_is_count(x), x, 0)
-        density = _count_times_log(count, self.rate) - self.rate - gammaln(count + 1)
+        density = log_poisson(count, rate, one, rate - count)
         return jnp.where(_is_count(x), density, -jnp.inf)
 
 
@@ -96,13 +104,16 @@ class Binomial:
         return jax.random.binomial(key, self.total_count, self.probs).astype(int)
 
     def log_prob(self, x: Any) -> jax.Array:
-        x = jnp.asarray(x, self.probs.dtype)
-        possible = _is_count(x) & (x <= self.total_count)
+        x, total, probs = _alike(x, self.total_count, self.probs)
+        possible = _is_count(x) & (x <= total)
         hits = jnp.where(possible, x, 0)
-        misses = self.total_count - hits
-        ways = gammaln(self.total_count + 1) - gammaln(hits + 1) - gammaln(misses + 1)
-        chance = _count_times_log(hits, self.probs) + _count_times_log(misses, 1 - self.probs)
-        return jnp.where(possible, ways + chance, -jnp.inf)
+        is_rare = probs < 0.5  # the rarer outcome shows the excess more precisely
+        rarer = jnp.where(is_rare, probs, probs - 1), total, jnp.where(is_rare, hits, hits - total)
+        excess = product_minus(*rarer)
+        # Two Poisson counts, given their sum.
+        density = log_poisson(hits, probs, total, excess)
+        density += log_poisson(total - hits, 1 - probs, total, -excess)
+        return jnp.where(possible, density - log_at_mean(total), -jnp.inf)
 
 
 class Categorical:
@@ -139,24 +150,5 @@ class Categorical:
         return jnp.where(chance == 0, -jnp.inf, log(jnp.where(chance == 0, 1, chance)))
 
 
-def count_values(distribution: Any) -> int | None:
-    """K, if each component is sure to lie in 0 … K-1 whatever the state and the parameters."""
-    if isinstance(distribution, Binomial | Categorical):
-        return distribution.num_values
-    if getattr(distribution, "has_enumerate_support", False):  # NumPyro's
-        support = distribution.support
-        if type(support).__name__ == "_Boolean":
-            return 2
-        ends = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-        if not any(end is None or _checks.is_traced(end) for end in ends):
-            low, high = map(_checks.numbers, ends)
-            return int(max(high)) + 1 if min(low) >= 0 else None
-    return None
-
-
 def log_density(distribution: Any, x: jax.Array) -> jax.Array:
-    """The whole of `log_prob`. NumPyro's ignores its support when its validation is off."""
-    total = jnp.sum(distribution.log_prob(x))
-    if type(distribution).__module__.startswith("numpyro."):
-        return jnp.where(jnp.all(distribution.support(x)), total, -jnp.inf)
-    return total
+    return jnp.sum(distribution.log_prob(x))

@@ -83,12 +83,19 @@ def _total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
+def asymmetry(covariance: jax.Array) -> jax.Array:
+    """Positive if the two triangles differ by more than rounding can explain."""
+    deviations = jnp.sqrt(jnp.abs(jnp.diag(covariance)))
+    allowed = 1e-3 * jnp.outer(deviations, deviations) + 1e-6 * jnp.max(deviations) ** 2
+    return jnp.max(jnp.abs(covariance - covariance.T) - allowed)
+
+
 @jax.custom_jvp
 def _log_density(gap: jax.Array, scale: jax.Array) -> jax.Array:
     certain = scale == 0
     scale = jnp.where(certain, 1, scale)
     # A shared scale then costs one division, not one for each particle.
-    density = -((gap * (1 / scale)) ** 2) / 2 - log(scale) - LOG_ROOT_TWO_PI
+    density = -((gap * (1 / scale)) ** 2) / 2 - log(jnp.abs(scale)) - LOG_ROOT_TWO_PI
     return jnp.where(certain, jnp.where(gap == 0, 0, -jnp.inf), density)
 
 
@@ -168,8 +175,10 @@ class MultivariateNormal(Gaussian):
             )
         rows, columns = matrix.shape
         self._is_triangular = covariance is not None and columns >= rows
+        self.covariance = None  # as it was given, where it could not be checked
         if self._is_triangular:
             _checks.covariance("covariance", covariance)
+            self.covariance = matrix if _checks.is_traced(covariance) else None
             matrix = semidefinite_cholesky(matrix)
         self.factor = matrix
         self.loc = jnp.broadcast_to(loc, (rows,)).astype(jnp.result_type(loc, matrix))
@@ -214,17 +223,3 @@ class MultivariateNormal(Gaussian):
         total = _total(log(jnp.where(d == 0, 1, d)) + z**2 / 2 for z, d in pairs)
         is_singular = functools.reduce(operator.or_, (d == 0 for d in deviations))
         return jnp.where(is_singular, -jnp.inf, -total - LOG_ROOT_TWO_PI * count)
-
-
-def as_gaussian(distribution: Any) -> Gaussian | None:
-    """The distribution as one of ours, if it is normal. Other libraries' are known by name."""
-    if isinstance(distribution, Gaussian):
-        return distribution
-    kind = type(distribution)
-    if kind.__module__.split(".")[0] not in ("numpyro", "distrax", "tensorflow_probability"):
-        return None
-    if kind.__name__ == "Normal":
-        return Normal(distribution.loc, distribution.scale)
-    if kind.__name__ == "MultivariateNormal" and jnp.ndim(distribution.loc) == 1:
-        return MultivariateNormal(distribution.loc, factor=distribution.scale_tril)
-    return None

@@ -1,16 +1,16 @@
 """What a model's operations show about it, whatever the values of its parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from qngp_jax import _kept
 from qngp_jax.statespace.data import Prepared
 from qngp_jax.statespace.dependence import Dependence, dependence
-from qngp_jax.statespace.gaussian import as_gaussian
-from qngp_jax.statespace.model import Layout, StateSpaceModel, abstract_arguments
+from qngp_jax.statespace.gaussian import Gaussian
+from qngp_jax.statespace.traced import Layout, TracedModel, abstract_arguments
 
 
 class Structure(NamedTuple):
@@ -22,15 +22,14 @@ class Structure(NamedTuple):
 
 def _gaussian_dependence(function: Callable[..., Any], x: Any, held: Any) -> list[Dependence]:
     def parts(x: jax.Array, held: Any) -> Any:
-        gaussian = as_gaussian(function(held[0], x, *held[1:]))
-        return (x**2, x) if gaussian is None else (gaussian.loc, gaussian.flat_factor())
+        law = function(held[0], x, *held[1:])
+        return (law.loc, law.flat_factor()) if isinstance(law, Gaussian) else (x**2, x)
 
     return dependence(parts, x, held)
 
 
-@functools.lru_cache(maxsize=256)
-def _structure(model: StateSpaceModel, layout: Layout, tree: Any, leaves: Any) -> Structure:
-    params, u, y = jax.tree.unflatten(tree, leaves)
+def _structure(model: TracedModel, layout: Layout, data: Prepared) -> Structure:
+    params, (u, y) = abstract_arguments(data.params, (data.series[0].inputs, data.series[0].y))
     t = jax.ShapeDtypeStruct((), jnp.int32)
     x = jax.ShapeDtypeStruct(layout.state_shape, layout.state_dtype)
     if layout.is_discrete:
@@ -53,8 +52,7 @@ def _structure(model: StateSpaceModel, layout: Layout, tree: Any, leaves: Any) -
     return Structure(linear[0], linear[1], not moving[1], roughest == Dependence.MAY_JUMP)
 
 
-def structure_of(model: StateSpaceModel, data: Prepared) -> Structure:
-    series = data.series[0]
-    params, (u, y) = abstract_arguments(data.params, (series.inputs, series.y))
-    leaves, tree = jax.tree.flatten((params, u, y))
-    return _structure(model, data.layout, tree, tuple(leaves))
+def structure_of(data: Prepared) -> Structure:
+    return _kept.remembered(
+        data.model, Structure, lambda: _structure(data.model, data.layout, data)
+    )

@@ -63,7 +63,7 @@ def test_unbiased_with_a_deliberately_bad_guide(reference, monkeypatch):
 
 def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
     data = prepare(BENT, PARAMS, Y, None)
-    estimator = choose.for_call(BENT, data, choose.Options("lookahead", 16, 1.0))
+    estimator = choose.for_call(data, choose.Options("lookahead", 16, 1.0))
     series = data.series[0]
 
     def values(key):
@@ -86,7 +86,7 @@ def test_allowing_for_skew_halves_the_deviation(monkeypatch):
     model, params = qn.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.2, "beta": 1.0}
     y = qn.simulate(model, params, key=KEY, num_steps=200)[1]
     data = prepare(model, params, y, None)
-    estimator = choose.for_call(model, data, choose.Options("lookahead", 32))
+    estimator = choose.for_call(data, choose.Options("lookahead", 32))
     extra_slopes = skew.extra_slopes
 
     def value(key, share):

@@ -98,6 +98,7 @@ def variant(**functions):
 
 PAIRS = {"model": VECTOR, "params": VECTOR_PARAMS, "y": np.ones((5, 2)), "inputs": np.ones(5)}
 FRAME = pd.DataFrame({"rain": WHOLE, "sun": WHOLE[::-1]}, DATES)
+UNDATED = FRAME.reset_index(drop=True)
 BY_NAME = variant(transition=lambda p, x, t, u: qn.Normal(x + u["rain"], 1.0))
 COUNTS = variant(observation=lambda p, x, t, u: qn.Poisson(jnp.exp(x)))
 
@@ -129,9 +130,10 @@ COUNTS = variant(observation=lambda p, x, t, u: qn.Poisson(jnp.exp(x)))
         (variant(transition=lambda p, x, t, u: qn.Normal(np.exp(x), 1.0)), "Use jax.numpy"),
         (variant(transition=lambda p, x, t, u: qn.Normal(x if x > 0 else -x, 1.0)), "jnp.where"),
         (variant(transition=lambda p, x: qn.Normal(x, 1.0)), r"called with \(p, x, t, u\)"),
-        (BY_NAME | {"inputs": FRAME}, r"dict\(frame\)"),
+        (BY_NAME | {"inputs": np.ones((5, 2))}, "pass a dict or a data frame"),
+        (BY_NAME | {"inputs": FRAME[["sun"]]}, "'rain'.*parameters or inputs"),
         (BY_NAME | {"inputs": {"sun": WHOLE}}, "'rain'.*parameters or inputs"),
-        (BY_NAME | {"y": FRAME.sun, "inputs": dict(FRAME[::-1])}, "same index as `y`"),
+        (BY_NAME | {"y": UNDATED.sun, "inputs": dict(UNDATED[::-1])}, "same index as `y`"),
         (PAIRS | {"y": [FRAME, FRAME[["sun", "rain"]]]}, "same columns"),
         ({"model": DRIVEN, "inputs": np.ones(6)}, "Keep missing observations"),
         ({"params": pd.Series(PARAMS)}, "as a dict"),

@@ -15,7 +15,7 @@ from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.particle.normals import standard_normals
 from qngp_jax.filters.timeline import Moment, take
 from qngp_jax.statespace.distributions import log_density
-from qngp_jax.statespace.gaussian import as_gaussian
+from qngp_jax.statespace.gaussian import Gaussian
 
 NUM_STATES = 512  # over all the steps, each of which has at least one
 NUDGES = (0.1, -0.1)  # relative changes of the parameters
@@ -72,12 +72,11 @@ def supports(
 
     def try_step(x: jax.Array, noise: jax.Array, now: Moment) -> tuple[jax.Array, jax.Array]:
         law = model.transition(params, x, now.t, now.u)
-        gaussian, has_atom = as_gaussian(law), jnp.array(False)
-        if gaussian is None:
-            new = law.sample(noise)
+        if isinstance(law, Gaussian):
+            new = law.from_noise(noise.reshape(law.noise_shape))
+            has_atom = ~law.flat_factor().any(axis=1).all()
         else:
-            new = gaussian.from_noise(noise.reshape(gaussian.noise_shape))
-            has_atom = ~gaussian.flat_factor().any(axis=1).all()
+            new, has_atom = law.sample(noise), jnp.array(False)
 
         def density(amount: jax.Array) -> jax.Array:
             # A first state that is differentiated through its draw carries the parameters too.

@@ -11,7 +11,7 @@ from qngp_jax.filters.particle.normals import antithetic, standard_normals
 from qngp_jax.filters.timeline import Moment
 from qngp_jax.statespace.distributions import log_density
 from qngp_jax.statespace.gaussian import Gaussian
-from qngp_jax.statespace.model import Part
+from qngp_jax.statespace.laws import Part
 
 
 def draw(distribution: Any, noise: jax.Array) -> jax.Array:

@@ -1,7 +1,6 @@
 """The climb with a user's own optax optimiser."""
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 import jax
@@ -9,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from qngp_jax import _kept
 from qngp_jax.filters import pooled
 from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.objective import Evaluations, Given, Objective, Problem, key_for
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@_kept.jit(2)
 def _optax_step(
-    optimizer: optax.GradientTransformation,
     problem: Problem,
+    optimizer: optax.GradientTransformation,
     given: Given,
     state: optax.OptState,
     point: jax.Array,
@@ -75,8 +75,8 @@ class Optax(Climber):
             point = self.estimate if is_lost else (self.point + self.estimate) / 2
             return self.but(point=point, draw=draw)
         point, state = _optax_step(
-            self.optimizer,
             objective.problem,
+            self.optimizer,
             objective.given,
             self.state,
             self.point,

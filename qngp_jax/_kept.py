@@ -1,0 +1,66 @@
+"""Compiled code and other costly results, kept for as long as their model may be used again.
+
+That is while a user holds a model that does the same, and for the last few models beyond that.
+"""
+
+import collections
+import functools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+NUM_RECENT = 8
+MOST_FOR_ONE_OWNER = 8  # a model that reads a changing global is a new one each time
+
+
+class _Shelf(dict[Hashable, Any]):
+    pass
+
+
+_SHELVES: weakref.WeakValueDictionary[Hashable, _Shelf] = weakref.WeakValueDictionary()
+_RECENT: collections.deque[_Shelf] = collections.deque(maxlen=NUM_RECENT)
+_OWNED: dict[int, collections.deque[_Shelf]] = {}
+
+
+def keep(model: Hashable, owner: Any) -> None:
+    """`model` is traced, and `owner` is the user's object that it came from."""
+    shelf = _SHELVES.setdefault(model, _Shelf())
+    if id(owner) not in _OWNED:
+        _OWNED[id(owner)] = collections.deque(maxlen=MOST_FOR_ONE_OWNER)
+        weakref.finalize(owner, _OWNED.pop, id(owner), None)
+    for queue in (_RECENT, _OWNED[id(owner)]):
+        others = [other for other in queue.copy() if other is not shelf]
+        queue.clear()
+        queue.extend([*others, shelf])
+
+
+def remembered(model: Hashable, key: Hashable, compute: Callable[[], T]) -> T:
+    shelf = _SHELVES.get(model, _Shelf())
+    if key not in shelf:
+        shelf[key] = compute()
+    return shelf[key]
+
+
+def model_of(item: Any) -> Hashable:
+    return getattr(item, "model", item)
+
+
+def jit(num_static: int, *static_names: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """As `jax.jit`, where the first arguments are static and led by a model or its holder."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        def jitted() -> Any:
+            # JAX frees a function's compiled code along with it, so each model has a copy.
+            own = functools.wraps(function)(lambda *args, **named: function(*args, **named))
+            return jax.jit(own, static_argnums=range(num_static), static_argnames=static_names)
+
+        @functools.wraps(function)
+        def call(*args: Any, **named: Any) -> T:
+            return remembered(model_of(args[0]), function, jitted)(*args, **named)
+
+        return call
+
+    return decorate

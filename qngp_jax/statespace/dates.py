@@ -1,0 +1,178 @@
+"""The dates of a series' rows: their order, those that are absent, and those that come next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+DAY = np.timedelta64(1, "D")
+# Counted from Monday, each with the days of data that it takes to be sure of it.
+WEEKENDS = (((5, 6), 0), ((4, 5), 21), ((6,), 21))
+LONGEST_HOLIDAY = 7  # trading days
+HOLIDAY_SHARE = 0.1
+LARGEST_GRID = 10**7
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dates:
+    instants: np.ndarray
+    local: np.ndarray  # as a clock on the wall shows them, in their time zone
+
+    def __getitem__(self, index: Any) -> "Dates":
+        return Dates(self.instants[index], self.local[index])
+
+    def __len__(self) -> int:
+        return len(self.instants)
+
+    def then(self, later: "Dates") -> "Dates":
+        return Dates(np.append(self.instants, later.instants), np.append(self.local, later.local))
+
+    def order(self) -> np.ndarray:
+        """Oldest first. Rows with the same date keep the direction of the rest."""
+        steps = np.diff(self.instants).astype(np.int64)
+        if (steps <= 0).all() and steps.any():
+            return np.arange(len(self))[::-1]
+        return np.argsort(self.instants, kind="stable")
+
+
+def shown(date: Any) -> str:
+    if isinstance(date, np.timedelta64):
+        return str(date.item())
+    return str(np.datetime_as_string(date, unit="auto")).replace("T", " ")
+
+
+class Calendar(NamedTuple):
+    """The rule that a regular series of dates follows."""
+
+    absent: list[Any]  # the first date of each gap
+    num_absent: int
+    following: Callable[[int], np.ndarray]
+
+
+def _usual_step(steps: np.ndarray) -> int | None:
+    """The shortest common step, if nearly all are multiples of it."""
+    is_near = np.abs(steps / np.quantile(steps, 1 / 8, method="lower") - 1) < 0.1
+    step = int(np.quantile(steps[is_near], 0.5, method="lower"))
+    multiples = steps / step
+    fits = (np.abs(multiples - np.rint(multiples)) < 0.15) & (multiples > 0.5)
+    return step if is_near.mean() >= 1 / 4 and fits.mean() >= 0.9 else None
+
+
+def _monthly(dates: np.ndarray, slack: int) -> Calendar | None:
+    """Months, quarters or years, each within `slack` days of one place in its month."""
+    if dates.dtype.kind != "M":
+        return None
+    months = dates.astype("M8[M]")
+    from_start, from_end = dates - months, (months + 1) - dates
+    steps, spreads = np.diff(months).astype(int), (np.ptp(from_start), np.ptp(from_end))
+    if not steps.all() or min(spreads) > slack * DAY or (step := _usual_step(steps)) is None:
+        return None
+
+    def within(months: np.ndarray) -> np.ndarray:
+        if spreads[1] < spreads[0] or (from_end <= DAY).all():
+            return (months + 1) - from_end.min()
+        return np.minimum(months + from_start.min(), (months + 1) - DAY)
+
+    skipped = np.rint(steps / step).astype(int) - 1
+    return Calendar(
+        list(within(months[:-1][skipped > 0] + step)),
+        int(skipped.clip(0).sum()),
+        lambda count: within(months[-1] + step * np.arange(1, count + 1)),
+    )
+
+
+def _weekday(dates: np.ndarray) -> np.ndarray:
+    return (dates.astype("M8[D]").astype(int) + 3) % 7
+
+
+def _time_of_day(dates: np.ndarray) -> np.ndarray:
+    return dates - dates.astype("M8[D]")
+
+
+def _trading(dates: np.ndarray, step: Any) -> Calendar | None:
+    """Closed at weekends, and perhaps at night. Holidays are no gaps."""
+    if dates.dtype.kind != "M" or DAY % step or np.ptp(dates) / step > LARGEST_GRID:
+        return None
+    days, weekdays = np.unique(dates.astype("M8[D]")), _weekday(dates)
+    span = np.ptp(days) / DAY
+    closed = [end for end, least in WEEKENDS if span >= least and not np.isin(weekdays, end).any()]
+    if not closed or len(days) < 2:
+        return None
+
+    def is_open(grid: np.ndarray) -> np.ndarray:
+        is_weekday = ~np.isin(_weekday(grid), closed[0])
+        return is_weekday & np.isin(_time_of_day(grid), _time_of_day(dates))
+
+    grid = np.arange(dates[0], dates[-1], step)
+    absent = np.setdiff1d(grid[is_open(grid)], dates)
+    if not (~is_open(grid)).any() and len(absent):  # no weekend lies within, to show the rule
+        return None
+    skipped = np.busday_count(days[:-1], days[1:], np.isin(range(7), closed[0], invert=True)) - 1
+    if skipped.max() <= LONGEST_HOLIDAY and skipped.sum() <= 3 + HOLIDAY_SHARE * len(days):
+        after = np.searchsorted(dates, absent)
+        absent = absent[dates[after].astype("M8[D]") == dates[after - 1].astype("M8[D]")]
+
+    def following(count: int) -> np.ndarray:
+        each_day = len(np.unique(_time_of_day(dates)))
+        grid = np.arange(dates[-1] + step, dates[-1] + (2 * count // each_day + 7) * DAY, step)
+        return grid[is_open(grid)][:count]
+
+    return Calendar(list(absent), len(absent), following)
+
+
+def _even(dates: np.ndarray, shift: Any) -> list[Calendar | None]:
+    """Equal steps, at all hours or in trading hours. `shift` makes the dates local."""
+    steps = np.diff(dates)
+    if (length := _usual_step(steps.astype(np.int64))) is None:
+        return []
+    step, local = np.array(length).astype(steps.dtype)[()], dates + shift
+    skipped = np.rint(steps / step).astype(int) - 1
+    always = Calendar(
+        list(local[:-1][skipped > 0] + step),
+        int(skipped.clip(0).sum()),
+        lambda count: local[-1] + step * np.arange(1, count + 1),
+    )
+    return [always, _trading(local, step) if always.num_absent else None]
+
+
+def calendar_of(dates: Dates) -> Calendar | None:
+    """The rule that leaves the fewest of the sorted dates absent, or None if they are irregular."""
+    instants, local = np.unique(dates.instants), np.unique(dates.local)
+    if len(local) < 2:
+        return None
+    offsets = dates.local - dates.instants
+    rules = [_monthly(local, 0), *_even(local, 0 * offsets[0])]
+    if np.ptp(offsets):  # clocks were changed, so hours are even where days are not
+        rules += _even(instants, offsets[np.searchsorted(dates.instants, instants)])
+    found = [rule for rule in (*rules, _monthly(local, 4)) if rule is not None]
+    return min(found, key=lambda rule: rule.num_absent, default=None)
+
+
+def following(dates: Dates | None, count: int) -> np.ndarray | None:
+    """The next local dates, if there is a rule for them."""
+    calendar = None if dates is None else calendar_of(dates)
+    return None if calendar is None else calendar.following(count)
+
+
+def irregularity(name: str, dates: Dates) -> str | None:
+    """What is absent or repeated in sorted dates that are otherwise regular."""
+    calendar, repeats = (
+        calendar_of(dates),
+        dates.local[1:][dates.instants[1:] == dates.instants[:-1]],
+    )
+    if calendar is None:
+        return None
+    rule = "The model takes one step for each row."
+    otherwise = "If it allows for uneven steps, pass the values without their dates."
+    if len(repeats):
+        return (
+            f"`{name}` repeats the date {shown(repeats[0])} ({len(repeats)} in all). {rule} "
+            f"Drop or combine those rows, or pass several series as a list. {otherwise}"
+        )
+    if calendar.num_absent:
+        return (
+            f"`{name}` has no row for {shown(calendar.absent[0])} ({calendar.num_absent} absent in "
+            f"all). {rule} Add those dates with NaN, as pandas' asfreq or reindex does. {otherwise}"
+        )
+    return None

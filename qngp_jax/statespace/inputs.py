@@ -1,0 +1,124 @@
+"""Inputs, from whatever form they come in to the one that the model was written for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qngp_jax import _checks
+from qngp_jax.statespace import narrowing, tables
+from qngp_jax.statespace.tables import Table
+
+T = TypeVar("T")
+
+
+def first_row(flags: np.ndarray) -> int:
+    return int(np.flatnonzero(flags.reshape(len(flags), -1).any(axis=1))[0])
+
+
+def read(name: str, inputs: Any) -> Any:
+    """None, a table or a dict of tables."""
+    if inputs is None:
+        return None
+    if isinstance(inputs, Mapping):
+        return {key: read(f"{name}[{key!r}]", item) for key, item in inputs.items()}
+    table = tables.read(name, inputs)
+    if not _checks.is_traced(table.values) and not np.isfinite(table.values).all():
+        raise ValueError(
+            f"`{name}` is NaN or infinite at index {first_row(~np.isfinite(table.values))}. "
+            "Only observations may be missing: fill or interpolate the inputs."
+        )
+    return table
+
+
+def check_length(inputs: Any, length: int) -> None:
+    for table in jax.tree.leaves(inputs):
+        if len(table.values) != length:
+            hint = ""
+            if table.values.shape[-1] == length:
+                hint = " Transpose it."
+            elif table.name.startswith("inputs") and len(table.values) > length:
+                hint = " Keep missing observations in `y` as NaN."
+            raise ValueError(
+                f"`{table.name}` has {len(table.values)} rows for {length} time steps. "
+                f"Give one row for each step.{hint}"
+            )
+
+
+def _by_column(table: Table) -> dict[Any, Table]:
+    columns = (table.columns or {}).items()
+    return {name: Table(f"{table.name}[{name!r}]", column) for name, column in columns}
+
+
+def _other_forms(inputs: Any) -> list[Any]:
+    """A single input may be (T,) or (T, 1), and a frame an array or a dict of its columns."""
+    if not isinstance(inputs, Table):
+        return []
+    forms: list[Any] = [_by_column(inputs)] if inputs.columns else []
+    if (values := inputs.values).shape[1:] in ((), (1,)):
+        forms.insert(0, Table(inputs.name, values[:, None] if values.ndim == 1 else values[:, 0]))
+    return forms
+
+
+def _in_form_of(like: Any, inputs: Any) -> Any:
+    if isinstance(like, dict) and isinstance(inputs, Table) and inputs.columns:
+        inputs = _by_column(inputs)
+    if isinstance(like, dict) and isinstance(inputs, dict) and set(like) == set(inputs):
+        return {key: _in_form_of(like[key], inputs[key]) for key in like}
+    if isinstance(like, Table) and isinstance(inputs, Table):
+        shape, wanted = inputs.values.shape[1:], like.values.shape[1:]
+        if shape == wanted or np.prod(shape) == np.prod(wanted) == 1:
+            return Table(inputs.name, inputs.values.reshape(len(inputs.values), *wanted))
+    if like is None and inputs is None:
+        return None
+    given, wanted = (
+        {table.name: table.values.shape[1:] for table in jax.tree.leaves(tree)}
+        for tree in (inputs, like)
+    )
+    raise ValueError(f"Rows of inputs have the shapes {given}, but also {wanted}. Make them agree.")
+
+
+def _in_one_type(*same: Table) -> list[Any]:
+    if _checks.is_traced([table.values for table in same]):
+        arrays = [t.values if _checks.is_traced(t.values) else _in_one_type(t)[0] for t in same]
+        return [jnp.asarray(array, jnp.result_type(*arrays)) for array in arrays]
+    joined = narrowing.covariates(same[0].name, np.concatenate([table.values for table in same]))
+    return np.split(joined, np.cumsum([len(table.values) for table in same[:-1]], dtype=int))
+
+
+def _arrays(like: Any, each: list[Any]) -> list[Any]:
+    leaves = [jax.tree.leaves(_in_form_of(like, inputs)) for inputs in each]
+    columns = [_in_one_type(*same) for same in zip(*leaves, strict=True)]
+    structure: Any = jax.tree.structure(like)
+    return [structure.unflatten([column[i] for column in columns]) for i in range(len(each))]
+
+
+def _outline(table: Table) -> jax.ShapeDtypeStruct:
+    is_integer = table.values.dtype.kind in "iu"
+    return jax.ShapeDtypeStruct(table.values.shape, int if is_integer else table.values.dtype)
+
+
+def form_for(trace: Callable[[Any], T], inputs: Any) -> tuple[T, Any]:
+    """The result of `trace` on the first form of the inputs that it accepts, and that form."""
+    try:
+        return trace(jax.tree.map(_outline, inputs)), inputs
+    except (TypeError, ValueError) as error:
+        worth_showing = error
+    for form in _other_forms(inputs):
+        try:
+            return trace(jax.tree.map(_outline, form)), form
+        except (TypeError, ValueError) as error:
+            if "asks for" in str(error):
+                worth_showing = error
+    raise worth_showing
+
+
+def fitted(trace: Callable[[Any], T], each: list[Any]) -> tuple[T, list[Any]]:
+    """Arrays for each series, in one form and one type, and the result of `trace` on them."""
+    traced, form = form_for(trace, each[0])
+    arrays = _arrays(form, each)
+    pairs = zip(jax.tree.leaves(form), jax.tree.leaves(arrays[0]), strict=True)
+    is_as_traced = all(jnp.result_type(_outline(table)) == array.dtype for table, array in pairs)
+    return traced if is_as_traced else trace(arrays[0]), arrays
