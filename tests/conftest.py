@@ -3,7 +3,7 @@ import os
 import re
 
 import jax
-import matplotlib
+import matplotlib.pyplot
 import pytest
 
 # Compiling is most of the tests' time, and this halves it. Later XLAs may lack the option.
@@ -31,6 +31,12 @@ RUN_LONG = re.compile(
 def quick_compiles(request):
     """Most tests compile long and run briefly."""
     jax.config.update("jax_disable_most_optimizations", not RUN_LONG.search(request.node.nodeid))
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    matplotlib.pyplot.close("all")
 
 
 @pytest.fixture

@@ -71,6 +71,11 @@ def _estimated(plan: Plan, params: Any, panel: Series, key: jax.Array) -> Any:
 
 
 def _score_as_derivative(plan: Plan, primals: Any, tangents: Any) -> Any:
+    if plan.model.holds_tracers:
+        raise TypeError(
+            "The model's functions close over a traced value, so a particle filter has no score "
+            "for it. Pass that value in `params` or `inputs`."
+        )
     changes = jax.tree.leaves(tangents[0])
     is_held = [isinstance(change, SymbolicZero) for change in changes]
     unused = np.flatnonzero(np.repeat(is_held, [math.prod(change.shape) for change in changes]))

@@ -73,7 +73,7 @@ def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
             return start, result.terms.sum()
 
         cold = estimator.warm_start(data.params, series)
-        return jax.lax.scan(run, cold, jnp.array([1.2, 1.19, 1.18, 0.9]))[1]
+        return jax.lax.scan(run, cold, jnp.array([1.2, 1.2, 1.19, 1.18, 0.9]))[1][1:]  # once warm
 
     found = np.asarray(jax.jit(lambda keys: jax.lax.map(values, keys))(jax.random.split(KEY, 2000)))
     bends = np.diff(found[:, :3], 2)

@@ -129,7 +129,10 @@ def test_a_poor_warm_start_is_dropped():
 
 def test_qngp_begins_again_where_its_curvature_is_far_too_large():
     def call():
-        random, information = np.random.default_rng(0), np.eye(3)
+        return np.mean([climb(seed) for seed in range(20)])
+
+    def climb(seed):
+        random, information = np.random.default_rng(seed), np.eye(3)
         climber = quasi_newton.QNGP.begin(np.ones(3), np.diag([1, 1, 1e-3]), np.zeros(3, bool))
         blank = Evaluations(*[None] * len(Evaluations._fields))
         for _ in range(40):

@@ -131,10 +131,12 @@ def test_models_that_differ_only_in_a_derivative_or_a_callback_stay_apart():
     assert_allclose(value(with_callback(1.0)), value(with_callback(0.0), 2.0))
 
 
-@pytest.mark.parametrize("method", ["kalman", "bootstrap"])
-def test_a_model_built_under_jit_from_traced_values(method):
-    def likelihood(params, shift):
+def test_a_model_built_under_jit_from_traced_values():
+    def likelihood(params, shift, method):
         model = independent(lambda p, t: p + shift)
         return qn.log_likelihood(model, params, Y, key=KEY, method=method)
 
-    assert_allclose(jax.jit(jax.grad(likelihood))(0.25, 0.5), np.sum(Y - 0.75), atol=0.15)
+    score = jax.jit(jax.grad(likelihood), static_argnums=2)
+    assert_allclose(score(0.25, 0.5, "kalman"), np.sum(Y - 0.75))
+    with pytest.raises(TypeError, match="close over a traced value.*`inputs`"):
+        score(0.25, 0.5, "bootstrap")
