@@ -8,35 +8,55 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
+from numpy.polynomial import Chebyshev, Polynomial
 
 from qngp_jax.statespace.logarithm import log
 
 STIRLING_FROM = 15
-TINY = 1e-30
+_ROOT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
+_MANTISSA_BITS = 23
+# A polynomial for (d - log(1 + d)) / d², over the range of a mantissa less one.
+_BEND = (
+    Chebyshev.interpolate(lambda d: (d - np.log1p(d)) / d**2, 7, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
 
 
-def product_minus(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
-    """a b - c, with the product unrounded in float32: its halves multiply exactly."""
-    if jnp.result_type(a, b) != jnp.float32:
-        return a * b - c
-    (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
-    return (a_high * b_high - c) + (a_high * b_low + a_low * b)
+def _bits(x: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(x, jnp.int32)
+
+
+def _from_bits(bits: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float32)
 
 
 @jax.custom_jvp
-def _leading_bits(x: jax.Array) -> jax.Array:
-    bits = jax.lax.bitcast_convert_type(x, jnp.int32)
-    return jax.lax.bitcast_convert_type(bits & jnp.int32(-(2**12)), jnp.float32)
+def _remainder(count: jax.Array, exposure: jax.Array, quotient: jax.Array) -> jax.Array:
+    """count - exposure · quotient, which is all rounding. Their upper halves multiply exactly."""
+    a, b = (_from_bits(_bits(x) & jnp.int32(-(2**12))) for x in (exposure, quotient))
+    return (count - a * b) - (a * (quotient - b) + (exposure - a) * quotient)
 
 
-_leading_bits.defjvp(lambda primals, _: (_leading_bits(*primals), jnp.zeros_like(primals[0])))
+_remainder.defjvp(lambda primals, _: (_remainder(*primals), jnp.zeros_like(_remainder(*primals))))
 
 
-def _halves(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    high = _leading_bits(x.astype(jnp.float32))
-    return high, x - high
+def mean_excess(count: jax.Array, rate: jax.Array, exposure: jax.Array) -> jax.Array:
+    """rate · exposure - count, precise however small it is."""
+    if rate.dtype != jnp.float32:
+        return rate * exposure - count
+    exposure = jnp.maximum(exposure, 1e-30 * jnp.abs(count))
+    quotient = count / jnp.where(exposure == 0, 1, exposure)
+    return (rate - quotient) * exposure - _remainder(count, exposure, quotient)
+
+
+def _split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A positive float32 as m and e in m 2ᵉ, with m between √½ and √2."""
+    exponent = jnp.minimum((_bits(x) - _ROOT_HALF_BITS) >> _MANTISSA_BITS, 126)
+    return x * _from_bits((127 - exponent) << _MANTISSA_BITS), exponent
 
 
 def log_at_mean(count: jax.Array) -> jax.Array:
@@ -54,6 +74,30 @@ def log_at_mean(count: jax.Array) -> jax.Array:
     )
 
 
+def _log_share(
+    count: jax.Array, rate: jax.Array, exposure: jax.Array, excess: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """log r and r - 1 - log r, where r is a positive mean over a positive count."""
+    inverse = 1 / count
+    gap = excess * inverse
+    if gap.dtype != jnp.float32:
+        share = rate * (exposure * inverse)
+        logarithm = log(jnp.where(share > 0, share, 1))
+        return logarithm, gap - logarithm
+    # Powers of two are set aside, so that nothing underflows.
+    scale, first = _split(exposure)
+    scale, second = _split(scale * inverse)
+    mantissa, exponent = _split(rate * (2 * scale))
+    exponent += first + second - 1
+    part = jnp.where(exponent == 0, gap, mantissa - 1)
+    bend = jnp.zeros_like(part)
+    for coefficient in _BEND[::-1]:
+        bend = bend * part + coefficient
+    bend *= part * part
+    doublings = exponent.astype(gap.dtype) * math.log(2)
+    return doublings + (part - bend), (gap - part - doublings) + bend
+
+
 @jax.custom_jvp
 def log_poisson(
     count: jax.Array, rate: jax.Array, exposure: jax.Array, excess: jax.Array
@@ -62,18 +106,11 @@ def log_poisson(
 
     A negative rate gives NaN. What depends on the count alone is shared by all particles.
     """
-    inverse = 1 / jnp.where(count > 0, count, 1)
-    share, gap = rate * (exposure * inverse), excess * inverse
-    is_near = jnp.abs(gap) < (1 / 8 if gap.dtype == jnp.float32 else 1 / 64)
-    near, series = jnp.where(is_near, gap, 0), jnp.zeros_like(gap)
-    for power in range(9, 1, -1):
-        series = 1 / power - near * series
-    is_tiny = share < TINY  # the product may have underflowed
-    logarithm = log(jnp.where(count > 0, jnp.where(is_tiny, rate, share), 1))
-    logarithm += jnp.where(is_tiny, log(jnp.where(count > 0, exposure * inverse, 1)), 0)
-    deviance = count * jnp.where(is_near, near * near * series, share - 1 - logarithm)
-    density = log_at_mean(count) - jnp.where(count > 0, deviance, excess)
-    return jnp.where(rate >= 0, density, jnp.nan)
+    is_some = (rate > 0) & (exposure > 0)
+    deviance = count * _log_share(jnp.where(count > 0, count, 1), rate, exposure, excess)[1]
+    deviance = jnp.where(count > 0, deviance, excess)
+    otherwise = jnp.where(rate >= 0, jnp.where(count > 0, -jnp.inf, 0), jnp.nan)
+    return jnp.where(is_some, log_at_mean(count) - deviance, otherwise)
 
 
 def _log_poisson_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -97,10 +134,11 @@ def _slope_by_count(
     count: jax.Array, rate: jax.Array, exposure: jax.Array, excess: jax.Array
 ) -> jax.Array:
     """log(mean) - ψ(count + 1), and zero where the mean is."""
-    is_near = (count > STIRLING_FROM) & (2 * jnp.abs(excess) < count)
-    inverse = 1 / jnp.where(is_near, count, 1)
+    is_large, positive = count > STIRLING_FROM, jnp.where(count > 0, count, 1)
+    inverse = 1 / jnp.where(is_large, count, 1)
     series = 1 / 12 - inverse**2 * (1 / 120 - inverse**2 * (1 / 252 - inverse**2 / 240))
-    near = jnp.log1p(jnp.where(is_near, excess * inverse, 0)) - inverse * (1 / 2 - inverse * series)
-    is_positive = (rate > 0) & (exposure > 0)
-    log_mean = log(jnp.where(is_positive, rate, 1)) + log(jnp.where(is_positive, exposure, 1))
-    return jnp.where(is_near, near, jnp.where(is_positive, log_mean - digamma(count + 1), 0))
+    at_mean = jnp.where(
+        is_large, inverse * (inverse * series - 1 / 2), log(positive) - digamma(count + 1)
+    )
+    logarithm = _log_share(positive, rate, exposure, excess + (count - positive))[0]
+    return jnp.where((rate > 0) & (exposure > 0), logarithm + at_mean, 0)

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
-from qngp_jax.statespace.counting import log_at_mean, log_poisson, product_minus
+from qngp_jax.statespace.counting import log_at_mean, log_poisson, mean_excess
 from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI
 from qngp_jax.statespace.logarithm import log
 
@@ -68,10 +68,10 @@ class Gamma:
     def log_prob(self, x: Any) -> jax.Array:
         x, shape, rate = _alike(x, self.concentration, self.rate)
         inside = jnp.where(x > 0, x, 4 * jnp.finfo(x.dtype).tiny)
-        density = log_poisson(shape, rate, inside, product_minus(rate, inside, shape))
+        density = log_poisson(shape, rate, inside, mean_excess(shape, rate, inside))
         density += log(shape) - log(inside)
         # Only the exponential distribution has a finite density at zero.
-        at_zero = jnp.where(shape < 1, jnp.inf, -jnp.inf)
+        at_zero = jax.lax.stop_gradient((1 - shape) * jnp.inf)
         is_regular = (x > 0) | ((x == 0) & (shape == 1))
         return jnp.where(is_regular, density, jnp.where(x == 0, at_zero, -jnp.inf))
 
@@ -107,9 +107,8 @@ class Binomial:
         x, total, probs = _alike(x, self.total_count, self.probs)
         possible = _is_count(x) & (x <= total)
         hits = jnp.where(possible, x, 0)
-        is_rare = probs < 0.5  # the rarer outcome shows the excess more precisely
-        rarer = jnp.where(is_rare, probs, probs - 1), total, jnp.where(is_rare, hits, hits - total)
-        excess = product_minus(*rarer)
+        is_common = 2 * hits > total  # the rarer outcome shows the excess more precisely
+        excess = mean_excess(hits - is_common * total, probs - is_common, total)
         # Two Poisson counts, given their sum.
         density = log_poisson(hits, probs, total, excess)
         density += log_poisson(total - hits, 1 - probs, total, -excess)
