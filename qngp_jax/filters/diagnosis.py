@@ -12,8 +12,8 @@ from qngp_jax import _kept
 from qngp_jax._arrays import finite_rows, select
 from qngp_jax._tracing import Traced
 from qngp_jax.filters.timeline import Moment, log_observation, moments, take
+from qngp_jax.statespace.covariances import asymmetry
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.gaussian import asymmetry
 from qngp_jax.statespace.laws import BuiltIn, Law
 from qngp_jax.statespace.traced import Layout, TracedModel
 

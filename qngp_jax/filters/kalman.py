@@ -19,7 +19,8 @@ from qngp_jax.filters.results import Band, FilterResult, Forecast, KalmanResult,
 from qngp_jax.filters.summaries import normal_band
 from qngp_jax.filters.timeline import Moment, extended, live_if, moments, take
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI, Gaussian
+from qngp_jax.statespace.gaussian import Gaussian
+from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI
 
 
 class Belief(NamedTuple):

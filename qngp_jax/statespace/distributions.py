@@ -10,8 +10,7 @@ from jax.scipy.special import gammaln
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
 from qngp_jax.statespace.counting import log_at_mean, log_poisson, mean_excess
-from qngp_jax.statespace.gaussian import LOG_ROOT_TWO_PI
-from qngp_jax.statespace.logarithm import log
+from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI, log
 
 
 def _broadcast(*values: Any) -> list[jax.Array]:

@@ -1,9 +1,7 @@
 """Normal distributions whose noise can be drawn in bulk, and may be zero or singular."""
 
 import functools
-import math
 import operator
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,9 +10,14 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
-from qngp_jax.statespace.logarithm import log
+from qngp_jax.statespace.covariances import (
+    added,
+    log_density_by_cofactors,
+    semidefinite_cholesky,
+    whiten_by_entry,
+)
+from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI, log
 
-LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 FEW = 8
 VERY_FEW = 4
 
@@ -24,70 +27,6 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     if len(vector) > FEW:
         return matrix @ vector
     return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
-
-
-@jax.custom_jvp
-def _inverse_deviation(pivot: jax.Array, rounding: jax.Array, limit: jax.Array) -> jax.Array:
-    """Zero for a pivot that is lost in `rounding`, and NaN for one below `limit`."""
-    inverse = jax.lax.rsqrt(jnp.where(pivot > rounding, pivot, 1))
-    return jnp.where(pivot > rounding, inverse, jnp.where(pivot >= limit, 0, jnp.nan))
-
-
-@_inverse_deviation.defjvp
-def _inverse_deviation_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    inverse = _inverse_deviation(*primals)
-    return inverse, (-inverse / 2) * (inverse * (inverse * tangents[0]))
-
-
-def _pivot_scale(pivot: jax.Array, variance: jax.Array, size: int) -> jax.Array:
-    eps = float(jnp.finfo(pivot.dtype).eps)
-    return _inverse_deviation(pivot, 8 * size * eps * variance, -math.sqrt(eps) * variance)
-
-
-def semidefinite_cholesky(covariance: jax.Array) -> jax.Array:
-    """A differentiable Cholesky factor, with a zero column where the matrix loses rank.
-
-    It is NaN for a matrix that is not positive semi-definite.
-    """
-    size = len(covariance)
-    remainder, columns = (covariance + covariance.T) / 2, []
-    for j in range(size):
-        column = remainder[:, j] * _pivot_scale(remainder[j, j], covariance[j, j], size)
-        column = jnp.where(np.arange(size) >= j, column, 0)
-        remainder -= jnp.outer(column, column)
-        columns.append(column)
-    return jnp.stack(columns, axis=1)
-
-
-def _whiten_by_entry(factor: jax.Array, gap: jax.Array) -> tuple[list[Any], list[Any]]:
-    """As `MultivariateNormal.whiten`, in scalars: mapped over particles, each is a plain vector."""
-    size, width = factor.shape
-    entries, gaps = jnp.unstack(factor.ravel()), list(jnp.unstack(gap))
-    rows = [entries[i * width : (i + 1) * width] for i in range(size)]
-    left = [[_total(map(operator.mul, a, b)) for b in rows[: i + 1]] for i, a in enumerate(rows)]
-    variances, scores, deviations = [row[-1] for row in left], [], []
-    for j in range(size):
-        scale = _pivot_scale(left[j][j], variances[j], size)
-        column = {i: left[i][j] * scale for i in range(j, size)}
-        scores.append(gaps[j] * scale)
-        deviations.append(column[j])
-        for i in range(j + 1, size):
-            gaps[i] -= column[i] * scores[j]
-            for k in range(j + 1, i + 1):
-                left[i][k] -= column[i] * column[k]
-    return scores, deviations
-
-
-def _total(terms: Iterable[Any]) -> Any:
-    """Unrolled, so that it fuses."""
-    return functools.reduce(operator.add, terms)
-
-
-def asymmetry(covariance: jax.Array) -> jax.Array:
-    """Positive if the two triangles differ by more than rounding can explain."""
-    deviations = jnp.sqrt(jnp.abs(jnp.diag(covariance)))
-    allowed = 1e-3 * jnp.outer(deviations, deviations) + 1e-6 * jnp.max(deviations) ** 2
-    return jnp.max(jnp.abs(covariance - covariance.T) - allowed)
 
 
 @jax.custom_jvp
@@ -197,7 +136,7 @@ class MultivariateNormal(Gaussian):
     def _whitened(self, x: Any, observed: jax.Array | None) -> tuple[list[Any], list[Any]]:
         gap = jnp.asarray(x) - self.loc
         if observed is None and not self._is_triangular and max(self.factor.shape) <= VERY_FEW:
-            return _whiten_by_entry(self.factor, gap)
+            return whiten_by_entry(self.factor, gap)
         identity = jnp.eye(len(gap), dtype=gap.dtype)
         if observed is not None:
             # Unobserved components become independent unit normals, sitting at their mean.
@@ -217,9 +156,12 @@ class MultivariateNormal(Gaussian):
 
     def log_prob(self, x: Any, observed: jax.Array | None = None) -> jax.Array:
         """The density of the `observed` components. A singular distribution has none: -inf."""
+        is_small_square = self.factor.shape in ((2, 2), (3, 3)) and not self._is_triangular
+        if observed is None and is_small_square:
+            return log_density_by_cofactors(self.factor, jnp.asarray(x) - self.loc)
         scores, deviations = self._whitened(x, observed)
         count = len(scores) if observed is None else jnp.sum(observed, dtype=scores[0].dtype)
         pairs = zip(scores, deviations, strict=True)
-        total = _total(log(jnp.where(d == 0, 1, d)) + z**2 / 2 for z, d in pairs)
+        total = added(log(jnp.where(d == 0, 1, d)) + z**2 / 2 for z, d in pairs)
         is_singular = functools.reduce(operator.or_, (d == 0 for d in deviations))
         return jnp.where(is_singular, -jnp.inf, -total - LOG_ROOT_TWO_PI * count)

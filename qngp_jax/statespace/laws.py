@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from qngp_jax._arrays import Static
 from qngp_jax._tracing import Traced
 from qngp_jax.statespace import foreign
+from qngp_jax.statespace.covariances import asymmetry
 from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Poisson, StudentT
-from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal, Normal, asymmetry
+from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal, Normal
 
 BUILT_IN = (Normal, MultivariateNormal, StudentT, Gamma, Poisson, Binomial, Categorical)
 GENERATOR = "threefry2x32"

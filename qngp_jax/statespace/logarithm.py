@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 _MANTISSA_BITS = 52
 

@@ -45,6 +45,19 @@ def test_multivariate_normal_whole_partial_and_singular():
         assert_allclose(np.cov(draws.T), thin @ thin.T, atol=0.02)
 
 
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_a_square_factor_in_any_units_or_singular(size, float32):
+    rng = np.random.default_rng(size)
+    factor, x = rng.normal(size=(size, size)), rng.normal(size=size)
+    density = jax.jit(lambda factor, x: qn.MultivariateNormal(0.0, factor=factor).log_prob(x))
+    exact = stats.multivariate_normal.logpdf(x, None, factor @ factor.T)
+    for units in (np.ones(size), np.geomspace(1e-15, 1e-9, size)):
+        found = density(units[:, None] * factor, units * x)
+        assert_allclose(found, exact - np.log(units).sum(), rtol=1e-4)
+    for last in (0 * factor[0], factor[0] / 3):
+        assert density(np.vstack([factor[:-1], last]), x) == -np.inf
+
+
 def test_the_vectorised_logarithm():
     x = np.append(
         np.exp(np.random.default_rng(0).uniform(-700, 700, 10_000)), np.linspace(0.5, 2, 999)
