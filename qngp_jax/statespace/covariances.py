@@ -69,7 +69,7 @@ def log_density_by_cofactors(factor: jax.Array, gap: jax.Array) -> jax.Array:
     """For a 3 × 3 factor or less. Its derivatives are far shorter than a factorisation's."""
     size = len(gap)
     entries = jnp.unstack(factor.ravel())
-    rows = [entries[i * size : (i + 1) * size] for i in range(size)]
+    rows = [list(entries[i * size : (i + 1) * size]) for i in range(size)]
     # Rows of about unit length, so that the determinant neither overflows nor hides a singularity.
     units = [jax.lax.stop_gradient(added(map(jnp.abs, row))) for row in rows]
     inverses = [1 / jnp.where(unit == 0, 1, unit) for unit in units]
@@ -84,8 +84,9 @@ def log_density_by_cofactors(factor: jax.Array, gap: jax.Array) -> jax.Array:
         return functools.reduce(lambda rest, term: term - rest, reversed(terms))
 
     volume = determinant(rows)
-    is_singular = volume / 1024 + 1 == 1  # lost in rounding; `<` would read as a jump in the model
+    is_singular = volume / 1024 + 1 == 1  # lost in rounding; `<` would read as a jump
     volume = jnp.where(is_singular, 1, volume)
+    # Cramer's rule.
     replaced = (
         [[*r[:j], g, *r[j + 1 :]] for r, g in zip(rows, gaps, strict=True)] for j in range(size)
     )

@@ -47,10 +47,10 @@ def sample(distribution: Any, key: jax.Array) -> Any:
     return distribution.sample(key)
 
 
-def log_prob(distribution: Any, x: jax.Array) -> jax.Array:
+def log_prob(distribution: Any, x: jax.Array, checks_support: bool) -> jax.Array:
     """NumPyro's own ignores the support when its validation is off."""
     terms = jnp.asarray(distribution.log_prob(x))
-    if type(distribution).__module__.startswith("numpyro."):
+    if checks_support and type(distribution).__module__.startswith("numpyro."):
         return jnp.where(distribution.support(x), terms, -jnp.inf)
     return terms
 

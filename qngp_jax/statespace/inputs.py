@@ -22,7 +22,7 @@ def read(name: str, inputs: Any) -> Any:
     """None, a table or a dict of tables."""
     if inputs is None:
         return None
-    if isinstance(inputs, Mapping):
+    if isinstance(inputs, Mapping) and not tables.is_flat_dataset(inputs):
         return {key: read(f"{name}[{key!r}]", item) for key, item in inputs.items()}
     table = tables.read(name, inputs)
     if not _checks.is_traced(table.values) and not np.isfinite(table.values).all():

@@ -17,6 +17,8 @@ from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Pois
 from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal, Normal
 
 BUILT_IN = (Normal, MultivariateNormal, StudentT, Gamma, Poisson, Binomial, Categorical)
+METHODS = ("sample", "log_prob", "prob", "from_noise", "flat_factor", "whiten")
+SETTINGS = ("noise_shape", "num_values", "_is_triangular")
 GENERATOR = "threefry2x32"
 
 
@@ -130,11 +132,11 @@ Law = BuiltIn | Custom
 
 
 def _built_in_kind(distribution: Any) -> type | None:
-    """A subclass counts if it changes nothing but how it is built."""
+    """A subclass counts if it keeps our methods."""
     for kind in type(distribution).__mro__:
         if kind in BUILT_IN:
             return kind
-        if any(not name.startswith("__") for name in vars(kind)):
+        if not set(vars(kind)).isdisjoint(METHODS):
             return None
     return None
 
@@ -201,8 +203,10 @@ class Source:
         """Observations come as floats, and are made whole for a density that needs that."""
 
         def traced(dtype: Any) -> Traced:
+            # Data may rightly lie on the edge of a support, but an index must not run over.
+            checks = self.name != "observation" or not jnp.issubdtype(dtype, jnp.floating)
             return Traced(
-                lambda *arguments: foreign.log_prob(self._call(*arguments[:-1]), arguments[-1]),
+                lambda *given: foreign.log_prob(self._call(*given[:-1]), given[-1], checks),
                 (*self.arguments, jax.ShapeDtypeStruct(shape, dtype)),
                 self.function,
             )
@@ -225,12 +229,9 @@ class Source:
                 seen["num_values"] = foreign.count_values(distribution)
                 seen["methods"] = [m for m in ("sample", "log_prob") if hasattr(distribution, m)]
                 return {}
-            arrays = {k: v for k, v in vars(distribution).items() if hasattr(v, "dtype")}
-            plain = {k: v for k, v in vars(distribution).items() if k not in arrays}
-            seen["settings"] = tuple(
-                item for item in plain.items() if isinstance(item[1], int | tuple | None)
-            )
-            return arrays
+            fields = vars(distribution)
+            seen["settings"] = tuple((name, fields[name]) for name in SETTINGS if name in fields)
+            return {name: item for name, item in fields.items() if isinstance(item, jax.Array)}
 
         arrays = Traced(arrays_of, self.arguments, self.function)
         if seen["kind"] is not None:

@@ -29,6 +29,9 @@ def _warn_of_loss(name: str, array: np.ndarray, dtype: Any) -> None:
         if not (errors := np.abs(stored - values)).any():
             continue
         is_whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
+        if is_whole:  # a round number, such as 1e12, keeps all the digits that it was written with
+            changed = values[errors > 0]
+            is_whole = (changed.astype(dtype).astype(str).astype(float) != changed).any()
         has_vanished = np.abs(stored).max() < np.finfo(dtype).tiny
         if is_whole or has_vanished or errors.max() > MOST_BLUR * _usual_change(values):
             worst = errors.argmax()

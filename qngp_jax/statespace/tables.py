@@ -119,9 +119,16 @@ def _index_dates(name: str, index: Any) -> Dates | None:
     return _dates(name, nw.from_native(index.to_series(), series_only=True))
 
 
+def is_flat_dataset(value: Any) -> bool:
+    """An xarray Dataset along time alone is a frame."""
+    return hasattr(value, "data_vars") and len(value.sizes) == 1
+
+
 def _plainer(value: Any) -> Any:
     """The objects that narwhals does not take, as ones that it or NumPy does."""
     library, kind = type(value).__module__.split(".")[0], type(value).__name__
+    if is_flat_dataset(value):
+        return value.reset_coords(drop=True).to_dataframe()
     if library == "xarray":
         if kind == "Dataset":
             value = value.to_dataarray(name="values").transpose(..., "variable")

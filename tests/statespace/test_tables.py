@@ -54,13 +54,14 @@ def forms(frame):
         pa.record_batch(flat),
         array,
         array.T,
+        frame.to_xarray(),
     ]
 
 
 def test_every_kind_of_table_in_any_order_gives_the_sorted_result():
     pair, by_name = model(size=2), model(lambda u: u["u"])
     for frame in (FRAME, FRAME[::-1], FRAME.sample(frac=1, random_state=0)):
-        for table in [*forms(frame), frame.to_xarray()]:
+        for table in forms(frame):
             assert value(table, model=pair) == value(np.c_[Y, U], model=pair)
             assert value(frame.y.to_numpy(), table, by_name) == pytest.approx(value(Y, U))
         for y, u in zip(forms(frame[["y"]]), forms(FRAME[["u"]]), strict=True):
@@ -71,6 +72,7 @@ def test_single_columns_with_gaps():
     gapped = [None, *Y[1:].tolist()]
     columns = [pl.Series(gapped), pa.array(gapped), pa.chunked_array([gapped[:5], gapped[5:]])]
     columns.append(xr.DataArray(np.array(gapped, float)))
+    columns.append(pd.DataFrame({("Close", "A"): gapped}))
     assert {value(column) for column in columns} == {value(gapped)}
 
 
@@ -192,6 +194,7 @@ def test_large_numbers_are_kept_or_their_loss_is_named(float32):
         value([20_000_001, *range(11)])
     with pytest.warns(UserWarning, match=r"`params\['n'\]` loses"):
         value(Y, params={"n": 7_800_000_001})
+    assert value(Y, params={"vague": 1e12, "modulus": 2.1e11}) == right
     with pytest.raises(ValueError, match="`inputs` holds 1e.50, which is infinite"):
         value(Y, np.full(12, 1e50))
     assert qn.Poisson(np.int64(7_800_000_000)).rate == 7.8e9
