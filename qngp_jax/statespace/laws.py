@@ -199,7 +199,9 @@ class Source:
             raise TypeError(f"`{self.name}` must draw one array. Stack its parts into a vector.")
         return draw
 
-    def density(self, shape: tuple[int, ...], own_dtype: Any = jnp.int32) -> Traced:
+    def density(
+        self, shape: tuple[int, ...], own_dtype: Any = jnp.int32, is_index: bool = False
+    ) -> Traced:
         """Observations come as floats, and are made whole for a density that needs that."""
 
         def traced(dtype: Any) -> Traced:
@@ -211,7 +213,7 @@ class Source:
                 self.function,
             )
 
-        if self.name != "observation":
+        if self.name != "observation" or is_index:
             return traced(own_dtype)
         try:
             return traced(jnp.result_type(float))
@@ -241,7 +243,9 @@ class Source:
         draw, density = Traced(self._draw, (*self.arguments, _abstract_key()), self.function), None
         try:
             if "log_prob" in seen["methods"]:
-                density = self.density(draw.results.shape, draw.results.dtype)
+                density = self.density(
+                    draw.results.shape, draw.results.dtype, bool(seen["num_values"])
+                )
         except (AttributeError, NotImplementedError):
             if self.name == "observation":
                 raise

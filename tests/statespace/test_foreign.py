@@ -41,9 +41,8 @@ def test_categoricals_in_every_place(library):
     assert_allclose(qn.log_likelihood(*arguments, y, method="finite"), exact, rtol=1e-5)
     other_generator = jax.random.key(0, impl="rbg")
     assert_allclose(qn.log_likelihood(*arguments, y, key=other_generator), exact, atol=0.15)
-    if library is numpyro:
-        with pytest.raises(ValueError, match="index 1 is impossible"):
-            qn.log_likelihood(*arguments, [0, 1.5, 2, 1], method="finite")
+    with pytest.raises(ValueError, match="index 1 is impossible"):
+        qn.log_likelihood(*arguments, [0, 1.5, 2, 1], method="finite")
 
 
 NORMALS = [
