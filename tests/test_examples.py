@@ -29,7 +29,10 @@ EXPERIMENTS = [*sorted(path.stem for path in ROOT.glob("benchmarks/paper_*.py"))
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
-    environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    environment = os.environ | {
+        "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # they compile for far longer than they run
+    }
     nbclient.NotebookClient(
         notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
     ).execute(env=environment)
