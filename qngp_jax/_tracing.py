@@ -165,8 +165,4 @@ class Traced:
 
     def __call__(self, *arguments: Any) -> Any:
         results = jaxpr_as_fun(self.program)(*self.flat(arguments))
-        return jax.tree.unflatten(jax.tree.structure(self.results), map(_as_array, results))
-
-
-def _as_array(result: Any) -> jax.Array:
-    return result if isinstance(result, jax.Array) else jnp.asarray(result)
+        return jax.tree.unflatten(jax.tree.structure(self.results), map(jnp.asarray, results))

@@ -14,7 +14,7 @@ from qngp_jax._tracing import Traced
 from qngp_jax.filters.timeline import Moment, log_observation, moments, take
 from qngp_jax.statespace.covariances import asymmetry
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.laws import BuiltIn, Law
+from qngp_jax.statespace.laws import GENERATOR, BuiltIn, Law
 from qngp_jax.statespace.traced import Layout, TracedModel
 
 NUM_PARTICLES = 1000
@@ -114,10 +114,12 @@ def _bad_argument(law: Law, arguments: tuple[Any, ...]) -> str | None:
 
 
 def _bad_draw(law: Law, arguments: tuple[Any, ...], key: jax.Array) -> str | None:
-    if isinstance(law, BuiltIn) or law.draw is None or _is_finite(law.draw(*arguments, key)):
+    if isinstance(law, BuiltIn):
         return _bad_argument(law, arguments)
+    if law.draw is None or _is_finite(draw := law.draw(*arguments, key)):
+        return None
     sources = _sources(_origins(law.draw, (*arguments, key)), arguments)
-    return f"draws {_shown(law.draw(*arguments, key))}{sources}. {CONSTRAIN}"
+    return f"draws {_shown(draw)}{sources}. {CONSTRAIN}"
 
 
 def _bad_density(law: Law, arguments: tuple[Any, ...], y: jax.Array, density: float) -> str:
@@ -152,7 +154,7 @@ class _Failure(NamedTuple):
 @_kept.jit(2)
 def _replay(model: TracedModel, layout: Layout, params: Any, series: Series) -> _Failure:
     def keys_at(t: Any) -> jax.Array:
-        key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), t)
+        key = jax.random.fold_in(jax.random.key(0, impl=GENERATOR), t)
         return jax.random.split(key, NUM_PARTICLES + 1)
 
     def step(carry: tuple[jax.Array, jax.Array, _Failure], now: Moment) -> Any:
@@ -178,7 +180,7 @@ def explain(model: TracedModel, layout: Layout, params: Any, series: Series, t: 
     found, rows = _replay(model, layout, params, series), moments(series, len(series.y))
     if not 0 <= found.t <= t:
         return None
-    now, key = take(rows, found.t), jax.random.wrap_key_data(found.key, impl="threefry2x32")
+    now, key = take(rows, found.t), jax.random.wrap_key_data(found.key, impl=GENERATOR)
     if found.t == 0:
         where, cause = "`initial`", _bad_draw(model.initial, (params,), key)
     else:

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -170,5 +169,5 @@ def fit(
             state = ledger.checkpoint.but(converged=None)
         result = _result(state, data.static)
     for message in result.warnings:
-        warnings.warn(message, stacklevel=2)
+        _checks.warn(message)
     return result

@@ -12,6 +12,7 @@ from qngp_jax._arrays import full_precision
 from qngp_jax.filters import choose
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Forecast
+from qngp_jax.filters.timeline import take
 from qngp_jax.inference._running import compiled, for_each_series
 from qngp_jax.statespace import alignment, dates
 from qngp_jax.statespace.data import Future, Series, finished, prepare, read_alone, read_params
@@ -86,7 +87,7 @@ def simulate(
             )
     if given.order is None:
         return drawn
-    return drawn[0][np.argsort(given.order)], drawn[1][np.argsort(given.order)]
+    return take(drawn, np.argsort(given.order))
 
 
 def _future_dates(past: dates.Dates | None, future: Future, count: int) -> np.ndarray | None:

@@ -107,14 +107,10 @@ def _holds_series(shape: tuple[int, ...], count: int, drafted: Draft) -> bool:
     return True
 
 
-def _is_list(items: Any) -> bool:
-    return isinstance(items, list | tuple) and len(items) > 0
-
-
 def _is_nested(name: str, items: Any) -> bool:
-    return _is_list(items) and (
-        isinstance(items[0], Mapping) or bool(tables.shape_of(name, items[0]))
-    )
+    if not isinstance(items, list | tuple) or not items:
+        return False
+    return isinstance(items[0], Mapping) or bool(tables.shape_of(name, items[0]))
 
 
 def _split(trace: Trace, y: Any, given: Any) -> tuple[bool, list[Any], list[Any]]:

@@ -105,8 +105,9 @@ def _trading(dates: np.ndarray, step: Any) -> Calendar | None:
         return is_weekday & np.isin(_time_of_day(grid), _time_of_day(dates))
 
     grid = np.arange(dates[0], dates[-1], step)
-    absent = np.setdiff1d(grid[is_open(grid)], dates)
-    if not (~is_open(grid)).any() and len(absent):  # no weekend lies within, to show the rule
+    opened = grid[is_open(grid)]
+    absent = np.setdiff1d(opened, dates)
+    if len(opened) == len(grid) and len(absent):  # no weekend lies within, to show the rule
         return None
     skipped = np.busday_count(days[:-1], days[1:], np.isin(range(7), closed[0], invert=True)) - 1
     if skipped.max() <= LONGEST_HOLIDAY and skipped.sum() <= 3 + HOLIDAY_SHARE * len(days):

@@ -10,7 +10,7 @@ from qngp_jax import _kept
 from qngp_jax.statespace.data import Prepared
 from qngp_jax.statespace.dependence import Dependence, dependence
 from qngp_jax.statespace.gaussian import Gaussian
-from qngp_jax.statespace.traced import Layout, TracedModel, abstract_arguments
+from qngp_jax.statespace.traced import abstract_arguments
 
 
 class Structure(NamedTuple):
@@ -28,7 +28,8 @@ def _gaussian_dependence(function: Callable[..., Any], x: Any, held: Any) -> lis
     return dependence(parts, x, held)
 
 
-def _structure(model: TracedModel, layout: Layout, data: Prepared) -> Structure:
+def _structure(data: Prepared) -> Structure:
+    model, layout = data.model, data.layout
     params, (u, y) = abstract_arguments(data.params, (data.series[0].inputs, data.series[0].y))
     t = jax.ShapeDtypeStruct((), jnp.int32)
     x = jax.ShapeDtypeStruct(layout.state_shape, layout.state_dtype)
@@ -53,6 +54,4 @@ def _structure(model: TracedModel, layout: Layout, data: Prepared) -> Structure:
 
 
 def structure_of(data: Prepared) -> Structure:
-    return _kept.remembered(
-        data.model, Structure, lambda: _structure(data.model, data.layout, data)
-    )
+    return _kept.remembered(data.model, Structure, lambda: _structure(data))
