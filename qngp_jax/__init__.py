@@ -16,18 +16,30 @@ from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
 from qngp_jax.optimize.upgrade import upgrade_state
 from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
-from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Poisson, StudentT
+from qngp_jax.statespace.distributions import (
+    Binomial,
+    Categorical,
+    Gamma,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+)
 from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.simulator import Simulator
 
 __all__ = [
     "Binomial",
     "Categorical",
     "Gamma",
     "Matern52",
+    "Multinomial",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Simulator",
     "SquaredExponential",
     "StateSpaceModel",
     "StudentT",

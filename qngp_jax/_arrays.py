@@ -115,12 +115,29 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     )
 
 
+def live_if(condition: jax.Array, tree: T) -> T:
+    """Blocks the gradient of an unused result, where zero times an overflow would spoil it."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)), tree)
+
+
 def all_finite(*trees: Any) -> jax.Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]))
 
 
+def missing(dtype: Any) -> Any:
+    """NaN, or for integers the lowest one."""
+    dtype = jnp.result_type(dtype)
+    return dtype.type(jnp.iinfo(dtype).min if jnp.issubdtype(dtype, jnp.integer) else np.nan)
+
+
+def is_finite(values: jax.Array) -> jax.Array:
+    if jnp.issubdtype(values.dtype, jnp.signedinteger):
+        return values != missing(values.dtype)
+    return jnp.isfinite(values)
+
+
 def finite_rows(rows: jax.Array) -> jax.Array:
-    return jnp.isfinite(rows).reshape(len(rows), -1).all(axis=1)
+    return is_finite(rows).reshape(len(rows), -1).all(axis=1)
 
 
 def where_rows(condition: jax.Array, if_true: jax.Array, if_false: jax.Array) -> jax.Array:

@@ -26,6 +26,14 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def needs_more_arguments(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError) and "missing" in str(error)
+    return False
+
+
 def numbers(value: Any) -> list[float]:
     return np.asarray(value, float).ravel().tolist()
 

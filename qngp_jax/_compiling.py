@@ -31,7 +31,7 @@ PLAIN = (
     "concatenate convert_element_type copy cos cumsum digamma div dot_general dynamic_slice eq "
     "dynamic_update_slice empty empty2 optimization_barrier "
     "erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite le le_to lgamma "
-    "log log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow reduce_and "
+    "log log1p logistic lt lt_to max min mul name ne neg not or pad platform_index pow reduce_and "
     "reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scatter "
     "scatter-add scatter-max select_n shift_left shift_right_arithmetic shift_right_logical sign "
     "sin slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose "

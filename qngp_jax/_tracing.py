@@ -166,3 +166,15 @@ class Traced:
     def __call__(self, *arguments: Any) -> Any:
         results = jaxpr_as_fun(self.program)(*self.flat(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.results), map(jnp.asarray, results))
+
+
+def closure_converted(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:
+    """`function` with the arrays that it closes over as a first argument, those, and its result."""
+    program, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    jaxpr, structure = program.jaxpr, jax.tree.structure(results)
+
+    def converted(closed: list[Any], *arguments: Any) -> Any:
+        found = jaxpr_as_fun(ClosedJaxpr(jaxpr, closed))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, found)
+
+    return converted, list(program.consts), results

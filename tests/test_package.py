@@ -10,13 +10,13 @@ import qngp_jax as qn
 from qngp_jax import plot
 
 PUBLIC = {
-    qn: "Binomial Categorical Gamma Matern52 MultivariateNormal Normal Poisson SquaredExponential "
-    "StateSpaceModel StudentT averaged_params fit forecast hessian_posterior interval "
-    "kalman_filter log_likelihood minimize models particle_filter positive positive_definite "
-    "profile_likelihood qngp scale_by_gp_hessian scale_by_stochastic_linesearch simplex simulate "
-    "smooth upgrade_state",
-    qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian "
-    "nonlinear_benchmark stochastic_volatility",
+    qn: "Binomial Categorical Gamma Matern52 Multinomial MultivariateNormal NegativeBinomial "
+    "Normal Poisson Simulator SquaredExponential StateSpaceModel StudentT averaged_params fit "
+    "forecast hessian_posterior interval kalman_filter log_likelihood minimize models "
+    "particle_filter positive positive_definite profile_likelihood qngp scale_by_gp_hessian "
+    "scale_by_stochastic_linesearch simplex simulate smooth upgrade_state",
+    qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian markov_switching "
+    "nonlinear_benchmark sir stochastic_volatility",
     plot: "effective_sample_size forecast loss parameters profile residuals states",
 }
 MAY_IMPORT = {

@@ -139,6 +139,10 @@ class Estimator:
         """One with another kind of score, for when this one's disagrees with its values."""
         return None
 
+    def goes_on_from(self, other: "Estimator") -> bool:
+        """Whether a fit may keep the point that `other` led it to."""
+        return self.method == other.method
+
     def shares_score_with(self, other: "Estimator") -> bool:
         return type(self) is type(other) and self.settings()["score"] == other.settings()["score"]
 
@@ -205,22 +209,23 @@ class ExactEstimator(Estimator):
             score_terms,
         )
 
-    @staticmethod
     def filter_result(
-        band: Band, terms: jax.Array, residuals: jax.Array | None
+        self, band: Band, terms: jax.Array, residuals: jax.Array | None
     ) -> tuple[FilterResult, Diagnostics]:
-        terms, diagnostics = health.of_terms(terms)
+        (terms, diagnostics), residuals = health.of_terms(terms), self.layout.by_name(residuals)
         sizes, num_nan = jnp.full(len(terms), jnp.inf), jnp.zeros(len(terms), jnp.int32)
-        result = FilterResult(
-            *band, jnp.sum(terms), sizes, residuals, diagnostics.impossible_at, num_nan
+        result = FilterResult.of(
+            band, jnp.sum(terms), sizes, residuals, diagnostics.impossible_at, num_nan
         )
         return result, diagnostics
 
-    @staticmethod
     def smooth_result(
-        band: Band, terms: jax.Array, paths: jax.Array
+        self, band: Band, terms: jax.Array, paths: jax.Array
     ) -> tuple[SmoothResult, Diagnostics]:
-        return SmoothResult(*band, paths, jnp.full(len(terms), jnp.inf)), health.of_terms(terms)[1]
+        result = SmoothResult.of(
+            band, self.layout.state.unpack(paths), jnp.full(len(terms), jnp.inf)
+        )
+        return result, health.of_terms(terms)[1]
 
     def settings(self) -> dict[str, Any]:
         # Programs pass a fit's settings on to particle filters, so these have to suit one.

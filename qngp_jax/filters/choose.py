@@ -10,6 +10,7 @@ from qngp_jax import _checks
 from qngp_jax.filters import finite
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.kalman import Kalman
+from qngp_jax.filters.lookahead.counts import Tilted
 from qngp_jax.filters.lookahead.estimator import Lookahead
 from qngp_jax.filters.particle import resampling, scores
 from qngp_jax.filters.particle.bootstrap import Bootstrap
@@ -46,13 +47,23 @@ class Options:
                 raise TypeError(f"`{name}` cannot be traced. Pass a Python number.")
             _checks.in_range(name, value, 0, 1)
             object.__setattr__(self, name, float(value))
-        allowed = ("auto", "pathwise") if self.method == "lookahead" else ("auto",)
+        allowed = ("auto", "pathwise", "paths") if self.method == "lookahead" else ("auto",)
         is_own = self.score in allowed and self.discount == 1
         if self.method not in ("auto", "bootstrap") and not is_own:
             raise ValueError(
                 "`score` and `discount` belong to the bootstrap filter, and "
                 f'`method="{self.method}"` has its own score. Leave them out.'
             )
+
+
+def _is_driven(layout: Layout) -> bool:
+    """Whether the transition's only randomness is Gaussian noise."""
+    return (layout.transition.draws or layout.transition).noise_size is not None
+
+
+def _has_counts_to_guide(layout: Layout) -> bool:
+    draws = layout.transition.draws
+    return draws is not None and not _is_driven(layout) and bool(draws.relaxed_size)
 
 
 def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
@@ -69,7 +80,7 @@ def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
                 f"state and noise that does not depend on it. `{name}` is not so"
             )
     if method == "finite":
-        count = finite.count_states(layout)
+        count = finite.count_states(layout, structure)
         if count is None:
             return (
                 "needs a `transition` with finitely many values, such as qn.Categorical or a "
@@ -77,8 +88,11 @@ def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
             )
         if count > finite.MOST_STATES:
             return f"takes at most {finite.MOST_STATES} states, and this model has {count}"
-    if method == "lookahead" and layout.transition.noise_size is None:
-        return "needs a `transition` that returns qn.Normal or qn.MultivariateNormal"
+    if method == "lookahead" and not (_is_driven(layout) or _has_counts_to_guide(layout)):
+        return (
+            "needs a `transition` that returns qn.Normal or qn.MultivariateNormal, or a "
+            "qn.Simulator that draws only normals, gammas and counts of our own kinds"
+        )
     return None
 
 
@@ -88,8 +102,13 @@ def _best_method(layout: Layout, structure: Structure) -> str:
 
 def _check_score(estimator: Bootstrap) -> None:
     score, count = estimator.score, estimator.num_particles
-    if score == "auto":
+    if score == "auto" or (score in ("paths", "pathwise") and estimator.replays(score)):
         return
+    if estimator.replays("paths"):
+        raise ValueError(
+            f'`score="{score}"` needs a density for the whole `transition`, which a simulator or '
+            'a plain value lacks. Use "auto".'
+        )
     if score == "pathwise" and score not in estimator.available_scores:
         raise ValueError('`score="pathwise"` needs continuous states. Use "backward".')
     if score != "pathwise" and "backward" not in estimator.available_scores:
@@ -114,9 +133,13 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
         return Kalman(*basis)
     if method == "finite":
         return finite.Finite(*basis, options.num_particles or 1000)
-    count = options.num_particles or FIRST_PARTICLES[method]
+    has_counts = _has_counts_to_guide(data.layout)
+    count = options.num_particles or FIRST_PARTICLES["bootstrap" if has_counts else method]
     sampler = *basis, count, options.resample_below, options.resampling
+    if method == "lookahead" and has_counts:
+        return Tilted(*sampler, options.score)
     if method == "lookahead":
+        _checks.one_of("score", options.score, ("auto", "pathwise"))
         return Lookahead(*sampler)
     best = _best_method(*basis[1:])
     better = None if best == method else best
@@ -158,11 +181,12 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
     model, layout, structure = data.model, data.layout, structure_of(data)
     is_auto = options.method == "auto"
     chooses = {"score"} if options.score == "auto" else set()
+    chooses |= {"method"} if is_auto else set()
     chooses |= {"num_particles"} if options.num_particles is None else set()
 
     def opened(method: str, **changes: Any) -> Any:
         estimator = _build(method, data, options)
-        if method == "bootstrap" and options.score == "auto":
+        if isinstance(estimator, Bootstrap) and options.score == "auto":
             changes["score"] = estimator.available_scores[0]
         return dataclasses.replace(estimator, held=held, open_choices=frozenset(chooses), **changes)
 
@@ -174,11 +198,15 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
         elif options.num_particles is not None and method in ("kalman", "finite"):
             method = "lookahead" if method == "kalman" else "bootstrap"
     if is_auto and method == "lookahead":
-        estimator = opened(method, fallback=opened("bootstrap", better_method=None))
+        plain = opened("bootstrap", better_method=None)
+        # Counts are often fitted well enough without a guide, which doubles the time to compile.
+        has_counts = _has_counts_to_guide(layout)
+        guided = opened(method) if has_counts else opened(method, fallback=plain)
+        estimator = dataclasses.replace(plain, guided=guided) if has_counts else guided
         try:
-            estimator.check_memory(max(len(series.y) for series in data.series), True)
+            guided.check_memory(max(len(series.y) for series in data.series), True)
         except ValueError:
-            estimator = estimator.fallback
+            estimator = plain
     elif is_auto and method == "bootstrap" and not _insists_on_bootstrap(model, options):
         estimator = opened(method, better_method=None)
     else:

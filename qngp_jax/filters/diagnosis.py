@@ -1,5 +1,6 @@
 """Why the likelihood is NaN or zero: the function at fault, and what it was given."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,12 +10,17 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from qngp_jax import _kept
-from qngp_jax._arrays import finite_rows, select
+from qngp_jax._arrays import all_finite, finite_rows, select
 from qngp_jax._tracing import Traced
 from qngp_jax.filters.timeline import Moment, log_observation, moments, take
+from qngp_jax.statespace.bits import GENERATOR
 from qngp_jax.statespace.covariances import asymmetry
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.laws import GENERATOR, BuiltIn, Law
+from qngp_jax.statespace.distributions import SUM_TOLERANCE, Multinomial, log_density
+from qngp_jax.statespace.joint import Joint
+from qngp_jax.statespace.laws import BuiltIn, Custom, Law
+from qngp_jax.statespace.simulated import Simulated, Simulation
+from qngp_jax.statespace.sites import Site
 from qngp_jax.statespace.traced import Layout, TracedModel
 
 NUM_PARTICLES = 1000
@@ -22,10 +28,13 @@ RANGES = {
     "rate": (0, math.inf, "must not be negative"),
     "total_count": (0, math.inf, "must not be negative"),
     "probs": (0, 1, "must lie between 0 and 1"),
+    "mean": (0, math.inf, "must not be negative"),
     "concentration": (np.finfo("f4").tiny, math.inf, "must be positive"),
     "df": (np.finfo("f4").tiny, math.inf, "must be positive"),
 }
 NAMED_OPERATIONS = ("acos", "asin", "div", "exp", "expm1", "log", "log1p", "pow", "rsqrt", "sqrt")
+# What each argument of `initial`, and of the other functions, is called.
+ROLES = {2: ("parameter", "input"), 4: ("parameter", "the state", None, "input")}
 CONSTRAIN = "Keep it in range, with `constraints` for a parameter or jnp.clip for the state."
 
 
@@ -73,12 +82,12 @@ def _origins(traced: Traced, arguments: tuple[Any, ...]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(traced.results), results)
 
 
-def _sources(origin: _Origin, arguments: tuple[Any, ...]) -> str:
-    """As in " from sqrt(-1), with parameter 'q' = -1"."""
+def _sources(origin: _Origin, arguments: tuple[Any, ...], inner: Any = None) -> str:
+    """As in " from sqrt(-1), with parameter 'q' = -1". `inner` is a simulator's state."""
     named = []
-    for i, ((place, *path), leaf) in enumerate(jax.tree.leaves_with_path(arguments)):
+    for i, ((place, *path), leaf) in enumerate(jax.tree.leaves_with_path((*arguments, inner))):
         name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
-        kind = {0: "parameter", 1: "the state", 3: "input"}.get(place.idx)
+        kind = (*ROLES[len(arguments)], "the state")[place.idx]
         if i in origin.arguments and kind:
             named.append(
                 f"{kind} {name!r} = {_shown(leaf)}" if name else f"{kind} = {_shown(leaf)}"
@@ -99,37 +108,105 @@ def _violation(name: str, value: np.ndarray) -> str | None:
     return rule if (value < low).any() or (value > high).any() else None
 
 
-def _bad_argument(law: Law, arguments: tuple[Any, ...]) -> str | None:
-    if not isinstance(law, BuiltIn):
-        return None
-    arrays = law.arrays(*arguments)
-    for name in sorted(arrays):  # a covariance comes before its factor
-        if rule := _violation(name, np.asarray(arrays[name])):
-            sources = _sources(_origins(law.arrays, arguments)[name], arguments)
+def _bad_array(kind: type, arrays: Traced, arguments: tuple[Any, ...], *inner: Any) -> str | None:
+    values = arrays(*arguments, *inner)
+    for name in sorted(values):  # a covariance comes before its factor
+        value = np.asarray(values[name])
+        rule = None if name.startswith("_") else _violation(name, value)
+        if (kind, name) == (Multinomial, "probs") and np.any(
+            abs(value.sum(-1) - 1) > SUM_TOLERANCE
+        ):
             return (
-                f"gives qn.{law.kind.__name__} a `{name}` of {_shown(arrays[name])}{sources}. It "
+                f"gives qn.Multinomial `probs` of {_shown(value)}. They must sum to one: include "
+                "the chance of staying."
+            )
+        if rule:
+            sources = _sources(_origins(arrays, (*arguments, *inner))[name], arguments, *inner)
+            return (
+                f"gives qn.{kind.__name__} a `{name}` of {_shown(value)}{sources}. It "
                 f"{rule}.{'' if name == 'covariance' else ' ' + CONSTRAIN}"
             )
     return None
 
 
+def _bad_argument(law: Law, arguments: tuple[Any, ...]) -> str | None:
+    """Here and below, `arguments` are unpacked."""
+    if isinstance(law, Joint):
+        return next(filter(None, (_bad_argument(part, arguments) for part in law.laws)), None)
+    return _bad_array(law.kind, law.arrays, arguments) if isinstance(law, BuiltIn) else None
+
+
+def _bad_substep(law: Simulated, arguments: tuple[Any, ...], key: jax.Array) -> str | None:
+    """Goes to the first substep that fails, and looks at each of its draws and at its result."""
+    simulation = Simulation(law, *law.start(*arguments))
+
+    def advance(now: Any) -> Any:
+        following, is_valid, *_ = simulation.substep(now[0], key, now[1])
+        is_valid &= all_finite(following)
+        return select(is_valid, following, now[0]), now[1] + is_valid, is_valid
+
+    state, index = simulation.first, 0
+    if law.num_steps > 1:
+        state, index, _ = jax.lax.while_loop(
+            lambda now: now[2] & (now[1] < law.num_steps - 1), advance, (state, 0, True)
+        )
+    records = jax.jit(simulation.substep)(state, key, index)[2]
+
+    def seen(wanted: int | None, *given: Any) -> Any:
+        found = {}
+
+        def draw(place: int, site: Site, operands: list[Any]) -> jax.Array:
+            found[place] = site.operands.unflatten(operands)
+            return site.value(operands, key, records[place])
+
+        following = law.step(law.start(*given[:-1])[0], given[-1], index, draw)
+        return following if wanted is None else found[wanted]
+
+    for place, site in enumerate(law.step.sites):
+        if isinstance(site.kind, type):
+            arrays = Traced(functools.partial(seen, place), (*arguments, state), None)
+            if cause := _bad_array(site.kind, arrays, arguments, state):
+                return cause
+    step = Traced(functools.partial(seen, None), (*arguments, state), None)
+    return _bad_result(step, arguments, state)
+
+
+def _bad_result(program: Traced, arguments: tuple[Any, ...], last: Any) -> str | None:
+    """`last` is a key, or a simulator's state."""
+    found = jax.tree.leaves_with_path(program(*arguments, last))
+    for i, (path, leaf) in enumerate(found):
+        if not _is_finite(leaf):
+            origins = _origins(program, (*arguments, last))
+            origin = jax.tree.leaves(origins, lambda item: isinstance(item, _Origin))[i]
+            is_key = jnp.issubdtype(getattr(last, "dtype", float), jax.dtypes.prng_key)
+            sources = _sources(origin, arguments, None if is_key else last)
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            return f"draws {name and f'{name!r} = '}{_shown(leaf)}{sources}. {CONSTRAIN}"
+    return None
+
+
 def _bad_draw(law: Law, arguments: tuple[Any, ...], key: jax.Array) -> str | None:
-    if isinstance(law, BuiltIn):
-        return _bad_argument(law, arguments)
-    if law.draw is None or _is_finite(draw := law.draw(*arguments, key)):
-        return None
-    sources = _sources(_origins(law.draw, (*arguments, key)), arguments)
-    return f"draws {_shown(draw)}{sources}. {CONSTRAIN}"
+    arguments = law.unpacked(arguments)
+    if isinstance(law, Simulated):
+        return _bad_substep(law, arguments, key)
+    if isinstance(law, Custom) and law.draw is not None:
+        return _bad_result(law.draw, arguments, key)
+    return _bad_argument(law, arguments)
 
 
 def _bad_density(law: Law, arguments: tuple[Any, ...], y: jax.Array, density: float) -> str:
+    if isinstance(law, Joint):
+        parts = list(zip(law.laws, jax.tree.leaves(law.packing.split(y)), strict=True))
+        terms = np.array([log_density(part(*arguments), value) for part, value in parts])
+        law, y = parts[int(np.argmin(np.isfinite(terms)))]
     if isinstance(law, BuiltIn):
         origins = _origins(law.arrays, arguments).values()
         origin = _Origin(frozenset().union(*(origin.arguments for origin in origins)))
-        arrays = ", ".join(f"{k}={_shown(v)}" for k, v in law.arrays(*arguments).items())
+        given = law.arrays(*arguments).items()
+        arrays = ", ".join(f"{k}={_shown(v)}" for k, v in given if not k.startswith("_"))
         under = f" under qn.{law.kind.__name__}({arrays})"
     else:
-        assert law.density is not None
+        assert isinstance(law, Custom) and law.density is not None
         origin, under = _origins(law.density, (*arguments, y)), ""
     remedy = CONSTRAIN
     if density == -np.inf:
@@ -170,7 +247,9 @@ def _replay(model: TracedModel, layout: Layout, params: Any, series: Series) -> 
         moved = jax.vmap(lambda x, key: model.transition(params, x, now.t, now.u).sample(key))
         return (parents, moved(parents, keys[1:]).astype(x.dtype), found), None
 
-    x = jax.vmap(model.initial(params).sample)(keys_at(0)[1:]).astype(layout.state_dtype)
+    x = jax.vmap(model.initial(params, take(series.inputs, 0)).sample)(keys_at(0)[1:]).astype(
+        layout.state_dtype
+    )
     none = _Failure(jnp.int32(-1), x[0], jnp.zeros(2, jnp.uint32), x[0], jnp.zeros(()))
     return jax.lax.scan(step, (x, x, none), moments(series, len(series.y)))[0][2]
 
@@ -182,13 +261,14 @@ def explain(model: TracedModel, layout: Layout, params: Any, series: Series, t: 
         return None
     now, key = take(rows, found.t), jax.random.wrap_key_data(found.key, impl=GENERATOR)
     if found.t == 0:
-        where, cause = "`initial`", _bad_draw(model.initial, (params,), key)
+        where, cause = "`initial`", _bad_draw(model.initial, (params, now.u), key)
     else:
         before = take(rows, found.t - 1)
         where = f"At index {before.t}, `transition`"
         cause = _bad_draw(model.transition, (params, found.parent, before.t, before.u), key)
     if cause is None:
         where, arguments = f"At index {now.t}, `observation`", (params, found.state, now.t, now.u)
+        arguments = model.observation.unpacked(arguments)
         cause = _bad_argument(model.observation, arguments)
         if cause is None and (found.t == t or np.isnan(found.density)):
             cause = _bad_density(model.observation, arguments, now.y, float(found.density))
@@ -197,9 +277,9 @@ def explain(model: TracedModel, layout: Layout, params: Any, series: Series, t: 
 
 @_kept.jit(1)
 def _first_step(model: TracedModel, params: Any, u: Any) -> tuple[Any, list[jax.Array]]:
-    first = model.initial(params)
+    first = model.initial(params, u)
     x = first.loc if hasattr(first, "loc") else first.sample(jax.random.key(0))
-    arguments = params, x.astype(model.state_dtype), jnp.int32(0), u
+    arguments = params, x.astype(model.state.dtype), jnp.int32(0), u
     laws = first, model.transition(*arguments), model.observation(*arguments)
     covariances = [getattr(law, "covariance", None) for law in laws]
     return arguments, [jnp.zeros(()) if c is None else asymmetry(c) for c in covariances]
@@ -214,5 +294,6 @@ def refuse_asymmetry(model: TracedModel, params: Any, series: Series) -> None:
     arguments, excesses = _first_step(model, params, take(series.inputs, 0))
     for name, excess in zip(("initial", "transition", "observation"), excesses, strict=True):
         if excess > 0:
-            own = arguments[:1] if name == "initial" else arguments
-            raise ValueError(f"`{name}` {_bad_argument(getattr(model, name), own)}")
+            law = getattr(model, name)
+            own = arguments[::3] if name == "initial" else law.unpacked(arguments)
+            raise ValueError(f"`{name}` {_bad_argument(law, own)}")

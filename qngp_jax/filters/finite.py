@@ -2,34 +2,42 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax._arrays import ratio, where_rows
+from qngp_jax._arrays import live_if, ratio, where_rows
 from qngp_jax.filters import health
 from qngp_jax.filters.base import ExactEstimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.residuals import one_step_residuals
 from qngp_jax.filters.results import Band, FilterResult, Forecast, SmoothResult
-from qngp_jax.filters.summaries import summarise
-from qngp_jax.filters.timeline import Moment, extended, live_if, moments, take
+from qngp_jax.filters.summaries import summarise_by_name, summarise_states
+from qngp_jax.filters.timeline import Moment, extended, moments, take
 from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.distributions import Categorical, log_density
+from qngp_jax.statespace.structure import Structure
 from qngp_jax.statespace.traced import Layout
 
 MOST_STATES = 1024  # a step costs their square
 SUM_TOLERANCE = 1e-3
 
 
-def count_states(layout: Layout) -> int | None:
-    """None unless the transition is sure to draw from a finite set."""
-    values, initial = layout.transition.num_values, layout.initial
-    if values is None or initial.density_shape is None:
+def _counts(layout: Layout, structure: Structure) -> list[Any]:
+    """How many values each element of the state takes."""
+    pairs = zip(layout.state.leaves, structure.num_values, strict=True)
+    return [count for leaf, count in pairs for _ in range(leaf.size)]
+
+
+def count_states(layout: Layout, structure: Structure) -> int | None:
+    """None unless the transition is sure to draw from a finite set, with known chances."""
+    counts = _counts(layout, structure)
+    if None in (layout.initial.density_shape, layout.transition.density_shape, *counts):
         return None
-    return max(values, initial.num_values or 0) ** layout.state_size
+    return math.prod(counts)
 
 
 class _Step(NamedTuple):
@@ -47,10 +55,12 @@ class Finite(ExactEstimator):
 
     @property
     def states(self) -> jax.Array:
-        layout = self.layout
-        values = range(max(layout.transition.num_values or 0, layout.initial.num_values or 0))
-        states = np.array(list(itertools.product(values, repeat=layout.state_size)))
-        return jnp.asarray(states.reshape(-1, *layout.state_shape), layout.state_dtype)
+        packing, counts = self.layout.state, _counts(self.layout, self.structure)
+        rows = np.array(list(itertools.product(*map(range, counts))))
+        pieces = np.split(rows, np.cumsum([leaf.size for leaf in packing.leaves])[:-1], axis=1)
+        pairs = zip(pieces, packing.leaves, strict=True)
+        leaves = [piece.reshape(-1, *leaf.shape) for piece, leaf in pairs]
+        return jax.vmap(packing.pack)(packing.structure.unflatten(map(jnp.asarray, leaves)))
 
     def chances(self, distribution: Any) -> jax.Array:
         """The probability of each state."""
@@ -92,7 +102,7 @@ class Finite(ExactEstimator):
             term = peak + jnp.log(total)
             return filtered @ matrix, _Step(term, predicted, filtered, is_improper)
 
-        first = self.chances(self.model.initial(params))
+        first = self.chances(self.model.initial(params, take(rows.u, 0)))
         if len(first) > 32:  # so that a gradient does not keep a matrix for every step
             step = jax.checkpoint(step)
         run = jax.lax.scan(step, first / first.sum(), rows)[1]
@@ -103,7 +113,9 @@ class Finite(ExactEstimator):
         return run.term, run.is_improper.any()
 
     def _band(self, chances: jax.Array, level: Any) -> Band:
-        return jax.vmap(lambda weights: summarise(self.states, weights, level))(chances)
+        return jax.vmap(lambda weights: summarise_states(self, self.states, weights, level))(
+            chances
+        )
 
     def _cloud(self, chances: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each state often enough to draw observations from, with weights."""
@@ -163,7 +175,7 @@ class Finite(ExactEstimator):
             draws = jax.vmap(
                 lambda x, key: self.model.observation(params, x, now.t, now.u).sample(key)
             )(states, keys)
-            return summarise(draws, weights, level)
+            return summarise_by_name(self.layout.observed, draws, weights, level)
 
         ahead = take((run.predicted, rows), slice(-num_steps, None))
         band: Band = jax.lax.map(observations, ahead)

@@ -7,6 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+NAN_SLOPE = (
+    "Check for a root or logarithm at zero, such as jnp.sqrt of a clipped state or of the interval "
+    "between tied times. For a variance that may be zero, write qn.Normal(mean, variance=v)."
+)
+
 
 class Diagnostics(NamedTuple):
     """One run's health in a few numbers. The defaults are those of a sound, exact filter.
@@ -25,6 +30,7 @@ class Diagnostics(NamedTuple):
     is_ambiguous: Any = False  # an observation fits distant states, and not those between
     support_moves: Any = False  # with the parameters, which Fisher's identity cannot see
     jumps: Any = False  # with the state or the parameters, which a pathwise score cannot see
+    nan_share: Any = 0.0  # of the wanted elements of a pooled score, that are not finite
 
     @property
     def has_collapsed(self) -> np.ndarray:

@@ -11,13 +11,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qngp_jax._arrays import live_if
 from qngp_jax.filters import factors, health
 from qngp_jax.filters.base import ExactEstimator
 from qngp_jax.filters.factors import product
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band, FilterResult, Forecast, KalmanResult, SmoothResult
 from qngp_jax.filters.summaries import normal_band
-from qngp_jax.filters.timeline import Moment, extended, live_if, moments, take
+from qngp_jax.filters.timeline import Moment, extended, moments, take
 from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.gaussian import Gaussian
 from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI
@@ -119,7 +120,7 @@ class Kalman(ExactEstimator):
                 term, residuals, state, expected, filtered, columns[size:], remainder
             )
 
-        first = flat_gaussian(model.initial(params))
+        first = flat_gaussian(model.initial(params, take(rows.u, 0)))
         if first.factor.shape != (size, size):
             first = first._replace(factor=factors.compress(first.factor, size)[0])
         return jax.lax.scan(step, first, rows)[1]
@@ -127,16 +128,29 @@ class Kalman(ExactEstimator):
     def terms(self, params: Any, rows: Moment) -> tuple[jax.Array, Any]:
         return self._run(params, rows).term, False
 
-    def _band(self, belief: Belief, level: Any, shape: Any = None) -> Band:
-        shape = (-1, *(self.layout.state_shape if shape is None else shape))
-        deviations = factors.deviations(belief.factor)
-        return normal_band(belief.mean.reshape(shape), deviations.reshape(shape), level)
+    @staticmethod
+    def _band_of(belief: Belief, level: Any, shape: Any, by_name: Callable[[Any], Any]) -> Band:
+        mean, deviations = belief.mean, factors.deviations(belief.factor)
+        band = normal_band(mean.reshape(-1, *shape), deviations.reshape(-1, *shape), level)
+        return Band(*map(by_name, band))
+
+    def _band(self, belief: Belief, level: Any) -> Band:
+        return self._band_of(belief, level, self.layout.state_shape, self.layout.state.split)
 
     def covariances(self, params: Any, series: Series) -> tuple[KalmanResult, Diagnostics]:
         run, shape = self._run(params, moments(series, len(series.y))), self.layout.state_shape
         (mean, factor), (terms, diagnostics) = run.filtered, health.of_terms(run.term)
-        covariance = (factor @ factor.mT).reshape(-1, *shape, *shape)
-        return KalmanResult(mean.reshape(-1, *shape), covariance, jnp.sum(terms)), diagnostics
+        split, covariance = (
+            self.layout.state.split,
+            (factor @ factor.mT).reshape(-1, *shape, *shape),
+        )
+        if not self.layout.state.is_plain:  # a block for each pair of leaves
+            covariance = jax.tree.map(
+                lambda rows: split(jnp.moveaxis(rows, 1, -1)), split(covariance)
+            )
+        return KalmanResult(
+            split(mean.reshape(-1, *shape)), covariance, jnp.sum(terms)
+        ), diagnostics
 
     def filter(
         self, params: Any, series: Series, key: jax.Array, level: Any
@@ -172,5 +186,5 @@ class Kalman(ExactEstimator):
         whole = extended(series, future, num_steps)
         run = self._run(params, moments(whole, len(whole.y)))
         ahead = take(run, slice(-num_steps, None))
-        band = self._band(ahead.expected, level, series.y.shape[1:])
+        band = self._band_of(ahead.expected, level, series.y.shape[1:], self.layout.by_name)
         return Forecast(*band, self._band(ahead.predicted, level)), health.of_terms(run.term)[1]

@@ -9,19 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
-from qngp_jax import _kept
+from qngp_jax import _checks, _kept
 from qngp_jax.filters import devices
 from qngp_jax.filters.base import Detail, Estimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.statespace.data import Series
+from qngp_jax.statespace.slopes import about_no_slope
 
 
 class Plan(NamedTuple):
     estimator: Estimator
     num_replicates: int = 1
     mesh: Mesh | None = None
+    slopeless: tuple[tuple[int, str], ...] = ()  # leaves of the parameters, with their names
 
     @property
     def model(self) -> Any:
@@ -46,21 +49,24 @@ def _pooled(
     plan: Plan, detail: Detail, params: Any, panel: Series, key: jax.Array
 ) -> tuple[jax.Array, Diagnostics, Any]:
     """Averages replicates on the scale of the likelihood, where they are unbiased."""
-    estimator, count, mesh = plan
+    estimator, count, mesh, _ = plan
     copies = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], count, axis=0), params)
     keys = key[None] if count == 1 else jax.random.split(key, count)
     terms, diagnostics, score, *_ = devices.evaluate(estimator, detail, mesh, copies, panel, keys)
     values = terms.sum(axis=2)
     totals = values if count == 1 else jax.nn.logsumexp(values, axis=0, keepdims=True)
+    nan_share = jnp.zeros(())
     if score is not None:
         shares = jnp.where(totals > -jnp.inf, jnp.exp(values - totals), 0)
         shares = jnp.where(jnp.any(estimator.refuses_score(diagnostics)), jnp.nan, shares)
         score = jax.tree.map(lambda leaf: jnp.tensordot(shares.astype(leaf.dtype), leaf), score)
+        wanted = jnp.delete(ravel_pytree(score)[0], np.array(estimator.held, int))
+        nan_share = jnp.sum(~jnp.isfinite(wanted)).astype(float) / max(1, len(wanted))
     # One replicate that fails does not make the data impossible.
     impossible_at = jnp.where(totals > -jnp.inf, -1, diagnostics.impossible_at)
     return (
         jnp.sum(totals - math.log(count)),
-        diagnostics._replace(impossible_at=impossible_at),
+        diagnostics._replace(impossible_at=impossible_at, nan_share=nan_share),
         score,
     )
 
@@ -78,6 +84,8 @@ def _score_as_derivative(plan: Plan, primals: Any, tangents: Any) -> Any:
         )
     changes = jax.tree.leaves(tangents[0])
     is_held = [isinstance(change, SymbolicZero) for change in changes]
+    if names := [name for place, name in plan.slopeless if not is_held[place]]:
+        _checks.warn(about_no_slope(names))
     unused = np.flatnonzero(np.repeat(is_held, [math.prod(change.shape) for change in changes]))
     held = tuple(sorted({*unused.tolist(), *plan.estimator.held}))
     plan = plan._replace(estimator=dataclasses.replace(plan.estimator, held=held))

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
-from qngp_jax._arrays import finite_rows, ratio, where_rows
+from qngp_jax._arrays import finite_rows, is_finite, ratio, where_rows
 from qngp_jax.filters.timeline import Moment
+from qngp_jax.statespace.bits import shifted
 from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal
+from qngp_jax.statespace.joint import beside
 from qngp_jax.statespace.traced import Layout, TracedModel
 
 FEW_PARTICLES = 20  # an effective count too small to condition on earlier components
@@ -27,16 +29,25 @@ class _View(NamedTuple):
     draw: jax.Array
 
 
-def _view(distribution: Any, now: Moment, tie_share: jax.Array, key: jax.Array) -> _View:
+def _part_view(
+    key: jax.Array, distribution: Any, y: jax.Array, observed: jax.Array, tie_share: jax.Array
+) -> _View:
     draw = distribution.sample(key)
     if isinstance(distribution, Gaussian):
-        scores, deviations = distribution.whiten(now.y, now.observed)
+        scores, deviations = distribution.whiten(y, observed)
         tails, terms = ndtr(jnp.stack([scores, -scores])), -(scores**2) / 2 - jnp.log(deviations)
     else:
-        below = jnp.where(draw == now.y, tie_share, draw < now.y).ravel()
-        tails, terms = jnp.stack([below, 1 - below]), distribution.log_prob(now.y)
-        terms = terms.ravel() if terms.shape == now.y.shape else jnp.full(below.shape, jnp.nan)
-    return _View(tails, jnp.where(now.observed.ravel(), terms, 0), draw.ravel().astype(tails.dtype))
+        below = jnp.where(draw == y, tie_share, draw < y).ravel()
+        tails, terms = jnp.stack([below, 1 - below]), distribution.log_prob(y)
+        terms = terms.ravel() if terms.shape == y.shape else jnp.full(below.shape, jnp.nan)
+    draw = jnp.where(is_finite(draw), draw.astype(tails.dtype), jnp.nan)
+    return _View(tails, jnp.where(observed.ravel(), terms, 0), draw.ravel())
+
+
+def _view(distribution: Any, now: Moment, tie_share: jax.Array, key: jax.Array) -> _View:
+    parts = beside(distribution, now.y, now.observed, tie_share)
+    views = [_part_view(shifted(key, i, 0), *part) for i, part in enumerate(parts)]
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces, axis=-1), *views)
 
 
 def _quantiles(tails: jax.Array, weights: jax.Array, least: Any) -> tuple[jax.Array, jax.Array]:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from qngp_jax._arrays import finite_rows, where_rows
+from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.results import Band, Forecast
 from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.traced import TracedModel
+from qngp_jax.statespace.packing import Packing
 
 
 def summarise(values: jax.Array, weights: jax.Array, level: Any) -> Band:
@@ -36,13 +37,45 @@ def summarise(values: jax.Array, weights: jax.Array, level: Any) -> Band:
     return jax.tree.map(lambda leaf: leaf.reshape(values.shape[1:]), band)
 
 
+def _chances(values: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    def one(column: jax.Array) -> jax.Array:
+        return jnp.zeros(count, weights.dtype).at[column].add(weights, mode="drop") / weights.sum()
+
+    columns = values.reshape(len(values), -1).astype(jnp.int32)
+    return jax.vmap(one, 1)(columns).reshape(*values.shape[1:], count)
+
+
+def summarise_by_name(
+    packing: Packing | None,
+    values: jax.Array,
+    weights: jax.Array,
+    level: Any,
+    num_values: tuple[int | None, ...] = (),
+) -> Band:
+    """Of packed rows, leaf by leaf."""
+    weights = jnp.where(finite_rows(values), weights, 0)
+    leaves, structure = jax.tree.flatten(values if packing is None else packing.unpack(values))
+    bands = [summarise(leaf, weights, level) for leaf in leaves]
+    band = Band(*(jax.tree.unflatten(structure, field) for field in zip(*bands, strict=True)))
+    if not any(num_values):
+        return band
+    pairs = zip(leaves, num_values, strict=True)
+    chances = [count and _chances(leaf, weights, count) for leaf, count in pairs]
+    return band.having(jax.tree.unflatten(structure, chances))
+
+
+def summarise_states(estimator: Estimator, x: jax.Array, weights: jax.Array, level: Any) -> Band:
+    packing, num_values = estimator.layout.state, estimator.structure.num_values
+    return summarise_by_name(packing, x, weights, level, num_values)
+
+
 def normal_band(mean: jax.Array, std: jax.Array, level: Any) -> Band:
     margin = ndtri(jnp.asarray((1 + level) / 2, std.dtype)) * std
     return Band(mean, std, mean - margin, mean + margin)
 
 
 def simulate_ahead(
-    model: TracedModel,
+    estimator: Estimator,
     params: Any,
     series: Series,
     key: jax.Array,
@@ -53,6 +86,7 @@ def simulate_ahead(
     weights: jax.Array,
 ) -> Forecast:
     """Runs the model on from weighted particles for the series' last state."""
+    model = estimator.model
 
     def step(particles: jax.Array, row: Any) -> Any:
         t, u_before, u, key = row
@@ -62,9 +96,8 @@ def simulate_ahead(
             return x, model.observation(params, x, t, u).sample(keys[1])
 
         particles, y = jax.vmap(one)(particles, jax.random.split(key, (len(particles), 2)))
-        return particles, Forecast(
-            *summarise(y, weights, level), summarise(particles, weights, level)
-        )
+        band = summarise_by_name(estimator.layout.observed, y, weights, level)
+        return particles, Forecast(*band, summarise_states(estimator, particles, weights, level))
 
     before = jax.tree.map(
         lambda past, u: jnp.concatenate([past[-1:], u[:-1]]), series.inputs, future

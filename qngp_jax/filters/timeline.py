@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from qngp_jax.statespace.covariances import added
 from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.gaussian import MultivariateNormal
+from qngp_jax.statespace.joint import beside
 from qngp_jax.statespace.traced import Layout, TracedModel
 
 T = TypeVar("T")
@@ -24,6 +26,8 @@ class Moment(NamedTuple):
     moves: jax.Array  # whether the series goes on to t + 1
     power: Any
     shift: Any = None  # zeros added to this step's parameters, whose gradient is its score
+    substep: Any = None  # where a row stands for a part of the step
+    guide: Any = None  # see `Sampler.guide`
 
     def own(self, params: T) -> T:
         return params if self.shift is None else jax.tree.map(jnp.add, params, self.shift)
@@ -65,21 +69,20 @@ def take(rows: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
-def live_if(condition: jax.Array, tree: T) -> T:
-    """Blocks the gradient of an unused result, where zero times an overflow would spoil it."""
-    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)), tree)
+def _log_density(distribution: Any, y: jax.Array, observed: jax.Array, has_gaps: bool) -> jax.Array:
+    if has_gaps and isinstance(distribution, MultivariateNormal):
+        return distribution.log_prob(y, observed)
+    terms = distribution.log_prob(y)
+    if jnp.shape(terms) == y.shape:
+        return jnp.sum(jnp.where(observed, terms, 0))
+    # A joint density cannot use part of an observation.
+    unusable = jnp.where(observed.any(), -jnp.inf, 0)
+    return jnp.where(observed.all(), jnp.sum(terms), unusable)
 
 
 def log_observation(
     model: TracedModel, layout: Layout, params: Any, x: jax.Array, now: Moment
 ) -> jax.Array:
     """The log density, at one state, of whatever was observed at this step."""
-    distribution = model.observation(params, x, now.t, now.u)
-    if layout.has_partial_gaps and isinstance(distribution, MultivariateNormal):
-        return distribution.log_prob(now.y, now.observed)
-    terms = distribution.log_prob(now.y)
-    if jnp.shape(terms) == now.y.shape:
-        return jnp.sum(jnp.where(now.observed, terms, 0))
-    # A joint density cannot use part of an observation.
-    unusable = jnp.where(now.observed.any(), -jnp.inf, 0)
-    return jnp.where(now.observed.all(), jnp.sum(terms), unusable)
+    parts = beside(model.observation(params, x, now.t, now.u), now.y, now.observed)
+    return added(_log_density(law, y, seen, layout.has_partial_gaps) for law, y, seen in parts)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax import _checks, _kept
+from qngp_jax._arrays import live_if
 from qngp_jax.filters.base import Estimator, ExactEstimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.kalman import flat_gaussian
-from qngp_jax.filters.timeline import Moment, live_if, moments, take
+from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.statespace.data import Series, stack
 
 
@@ -31,7 +32,7 @@ class Trajectory(ExactEstimator):
             has_noise = now.moves & jnp.any(jnp.abs(factor) > 0)
             return jnp.where(now.moves, mean, x), (x.reshape(shape), has_noise)
 
-        first = flat_gaussian(self.model.initial(params))
+        first = flat_gaussian(self.model.initial(params, take(rows.u, 0)))
         states, has_noise = jax.lax.scan(step, first.mean, rows)[1]
         terms = jax.vmap(lambda x, now: self.log_observation(now.own(params), x, now))(states, rows)
         return terms.astype(float), has_noise.any() | first.factor.any()
@@ -56,7 +57,7 @@ class Trajectory(ExactEstimator):
 
 @_kept.jit(1)
 def _starts_with_noise(trajectory: Trajectory, params: Any, u: Any) -> jax.Array:
-    first = flat_gaussian(trajectory.model.initial(params))
+    first = flat_gaussian(trajectory.model.initial(params, u))
     x = first.mean.reshape(trajectory.layout.state_shape)
     step = flat_gaussian(trajectory.model.transition(params, x, jnp.int32(0), u))
     return first.factor.any() | step.factor.any()

@@ -18,13 +18,14 @@ from qngp_jax._tracing import Traced
 from qngp_jax.filters import choose, devices, diagnosis
 from qngp_jax.identify import monte_carlo, stages
 from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
-from qngp_jax.identify.parameterisation import parameterise
+from qngp_jax.identify.parameterisation import Parameterisation, fixed_names, parameterise
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
 from qngp_jax.identify.state import FitState, Request
 from qngp_jax.identify.verdict import on_user_scale, verdict
-from qngp_jax.statespace.constraints import check_params
+from qngp_jax.statespace.constraints import Names, check_params
 from qngp_jax.statespace.data import Prepared, prepare, stack
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.slopes import about_no_slope, slopeless_leaves
 from qngp_jax.statespace.traced import abstract_arguments
 
 
@@ -37,7 +38,13 @@ def _traced_prior(log_prior: Callable[[Any], Any] | None, data: Prepared) -> Tra
     return Traced(lambda params: log_prior(data.static.joined(params)), examples, log_prior)
 
 
-def _result(state: FitState, static: Static) -> FitResult:
+def _free_without_slope(data: Prepared, parameterisation: Parameterisation) -> list[str]:
+    names, held = Names(data.params), set(parameterisation.held)
+    leaves = slopeless_leaves(data).values()
+    return [name for name in leaves if not held.issuperset(names.find("params", name))]
+
+
+def _result(state: FitState, static: Static, stuck: list[str]) -> FitResult:
     objective, found = state.objective, verdict(state)
     parameterisation, panel = objective.problem.parameterisation, objective.given.panel
     visited = np.array([on_user_scale(state, point)[0] for point, _ in state.history])
@@ -48,6 +55,8 @@ def _result(state: FitState, static: Static) -> FitResult:
     value, error = (trace.log_likelihood[-1] if state.history else np.nan), np.inf
     if state.replicates is not None:
         value, error = monte_carlo.pooled_log_likelihood(state.replicates.log_likelihoods)
+    if stuck:
+        found.warnings.insert(0, f"Not converged, and held at the start: {about_no_slope(stuck)}")
     present = ~np.isnan(panel.y).reshape(*panel.y.shape[:2], -1).all(axis=2)
     return FitResult(
         params=static.joined(as_params(parameterisation, found.values)),
@@ -56,7 +65,7 @@ def _result(state: FitState, static: Static) -> FitResult:
         covariance=found.covariance,
         log_likelihood=float(value),
         log_likelihood_error=error,
-        converged=bool(state.converged),
+        converged=bool(state.converged) and not stuck,
         warnings=tuple(found.warnings),
         num_observations=int(
             sum(row[:n].sum() for row, n in zip(present, panel.length, strict=True))
@@ -130,6 +139,9 @@ def fit(
     data = prepare(model, params, y, inputs, is_strict=False)  # a probe may move one element alone
     parameterisation, held = parameterise(data.params, model.constraints, fixed)
     data = data._replace(params=parameterisation.to_tree(held))
+    if stuck := _free_without_slope(data, parameterisation):
+        fixed = [*fixed_names(fixed), *stuck]
+        parameterisation, held = parameterise(data.params, model.constraints, fixed)
     check_params(data.params, model.constraints)
     diagnosis.refuse_asymmetry(data.model, data.params, data.series[0])
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
@@ -167,7 +179,7 @@ def fit(
             state = stages.run(state.checkpointed())
         except KeyboardInterrupt:
             state = ledger.checkpoint.but(converged=None)
-        result = _result(state, data.static)
+        result = _result(state, data.static, stuck)
     for message in result.warnings:
         _checks.warn(message)
     return result

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from qngp_jax.filters.health import NAN_SLOPE
 from qngp_jax.identify import moves, tuning
 from qngp_jax.identify.climbers.base import Climber, rough_whitening
 from qngp_jax.identify.climbers.quasi_newton import prepare_qngp
@@ -57,8 +58,8 @@ def approach(state: FitState) -> FitState:
         params = state.objective.problem.params(jnp.asarray(request.start, held.dtype), held)
         state.objective.estimator.raise_if_impossible(first.diagnostics, params, unstack(panel))
         raise ValueError(
-            "At the start, the gradient or `log_prior` is NaN or infinite. Check for a root or "
-            "logarithm at zero, such as jnp.sqrt of a clipped state, or start elsewhere."
+            f"At the start, the gradient or `log_prior` is NaN or infinite. {NAN_SLOPE} "
+            "Otherwise start elsewhere."
         )
     if not len(request.start):
         return state.but(converged=True)

@@ -73,7 +73,7 @@ def correction(state: FitState, runs: Evaluations) -> Estimator | None:
 
 
 def switched(state: FitState, estimator: Estimator) -> FitState:
-    is_new_method = estimator.method != state.objective.estimator.method
+    is_new_method = not estimator.goes_on_from(state.objective.estimator)
     state = state.using(estimator).but(num_estimators=state.num_estimators + 1)
     if not is_new_method or state.is_spent:
         return moves.start_afresh(state, state.estimate)

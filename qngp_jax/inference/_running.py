@@ -11,7 +11,7 @@ from qngp_jax import _checks, _kept
 from qngp_jax._arrays import full_precision
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.devices import series_key
-from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.health import NAN_SLOPE, Diagnostics
 from qngp_jax.filters.pooled import without_derivatives
 from qngp_jax.filters.results import Forecast
 from qngp_jax.statespace.data import Prepared, Series
@@ -39,6 +39,10 @@ def report(estimator: Estimator, data: Prepared, diagnostics: Diagnostics) -> No
         if np.any(estimator.refuses_score(diagnostics)):
             raise ValueError(f"This `score` or `method` cannot give the right gradient: {fault}.")
         messages.append(f"The gradient is wrong: {fault}.")
+    if np.all(diagnostics.nan_share == 1):
+        raise ValueError(f"The gradient is NaN or infinite. {NAN_SLOPE}")
+    if np.any(diagnostics.nan_share > 0):
+        messages.append(f"The gradient is NaN or infinite for some parameters. {NAN_SLOPE}")
     for message in messages:
         _checks.warn(message)
 

@@ -10,6 +10,7 @@ from qngp_jax.filters import choose, devices, pooled
 from qngp_jax.inference._running import report
 from qngp_jax.statespace.data import prepare, stack
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.slopes import slopeless_leaves
 
 
 def log_likelihood(
@@ -40,8 +41,9 @@ def log_likelihood(
       key: a random key. An exact method needs none.
       inputs: one row for each observation, or a list with the inputs of each series.
       method: "bootstrap" suits any model, and draws from its `proposal` if it has one.
-        "lookahead" is far more accurate for a transition with Gaussian noise. "kalman" (linear and
-        Gaussian) and "finite" (finitely many states) are exact, with derivatives of any order.
+        "lookahead" is far more accurate for a transition with Gaussian noise, and guides a
+        `Simulator` of counts too. "kalman" (linear and Gaussian) and "finite" (finitely many
+        states) are exact, with derivatives of any order.
         "auto" is exact where the model allows, and otherwise "bootstrap".
       num_particles: the size of the filter.
       resample_below: resample when the effective share of particles falls below this; 1.0
@@ -50,7 +52,9 @@ def log_likelihood(
       score: for the bootstrap filter. "backward", "paths" and "marginal" use Fisher's identity,
         which needs a transition density whose support stays put. "pathwise" differentiates the
         draws, which needs a model without jumps. "auto" takes one that is right. Naming one that
-        cannot be raises a ValueError, and under `jit` gives a gradient of NaN.
+        cannot be raises a ValueError, and under `jit` gives a gradient of NaN. A `Simulator` has
+        "paths", which takes the slope of every draw's log density, and "pathwise", which does so
+        only for the discrete ones.
       discount: below 1.0, later observations count for less in the score: less spread, but a
         bias that more particles do not remove.
       num_replicates: independent filters to average.
@@ -62,8 +66,9 @@ def log_likelihood(
     num_replicates = _checks.positive_integer("num_replicates", num_replicates)
     if estimator.is_exact:
         num_replicates, key = 1, jax.random.key(0) if key is None else key
+    slopeless = () if estimator.is_exact else tuple(slopeless_leaves(data).items())
     value, diagnostics = pooled.log_likelihood(
-        pooled.Plan(estimator, num_replicates, devices.check_mesh(mesh)),
+        pooled.Plan(estimator, num_replicates, devices.check_mesh(mesh), slopeless),
         data.params,
         stack(data.series),
         _checks.typed_key(key),

@@ -1,6 +1,5 @@
 """Runs a model forwards: from its start to simulate, or from the end of the data to forecast."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,17 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks, _kept
-from qngp_jax._arrays import full_precision
+from qngp_jax._arrays import finite_rows, full_precision
 from qngp_jax.filters import choose
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import take
 from qngp_jax.inference._running import compiled, for_each_series
 from qngp_jax.statespace import alignment, dates
-from qngp_jax.statespace.data import Future, Series, finished, prepare, read_alone, read_params
+from qngp_jax.statespace.data import (
+    Future,
+    Series,
+    finished,
+    prepare,
+    read_alone,
+    read_params,
+    tracer,
+)
 from qngp_jax.statespace.inputs import fitted
 from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.traced import TracedModel, draft
+from qngp_jax.statespace.traced import TracedModel
 
 
 def _asked_steps(num_steps: Any, inputs: Any, name: str) -> int | None:
@@ -41,8 +48,8 @@ def _drawn_shape(model: TracedModel) -> tuple[int, ...]:
 @full_precision
 def _simulate(
     model: TracedModel, num_steps: int, params: Any, inputs: Any, key: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    dtype = model.state_dtype
+) -> tuple[tuple[Any, Any], jax.Array]:
+    dtype, first = model.state.dtype, model.initial(params, take(inputs, 0))
 
     def step(x: jax.Array, row: Any) -> Any:
         t, u, keys = row
@@ -51,7 +58,9 @@ def _simulate(
 
     initial_key, key = jax.random.split(key)
     rows = (jnp.arange(num_steps, dtype=jnp.int32), inputs, jax.random.split(key, (num_steps, 2)))
-    return jax.lax.scan(step, model.initial(params).sample(initial_key).astype(dtype), rows)[1]
+    x, y = jax.lax.scan(step, first.sample(initial_key).astype(dtype), rows)[1]
+    observed, is_finite = model.layout.observed, finite_rows(x) & finite_rows(y)
+    return (model.state.unpack(x), y if observed is None else observed.unpack(y)), is_finite
 
 
 def simulate(
@@ -61,7 +70,7 @@ def simulate(
     key: jax.Array,
     num_steps: int | None = None,
     inputs: Any = None,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Any, Any]:
     """Draws the states and observations for `num_steps` steps, or one for each row of `inputs`.
 
     Dated inputs are taken in the order of time, and the result's rows stand beside theirs.
@@ -69,21 +78,20 @@ def simulate(
     params, static = read_params(model, params)
     num_steps = _asked_steps(num_steps, inputs, "inputs")
     given = read_alone("inputs", inputs, num_steps)
-    trace = functools.partial(draft, model, static, params, is_strict=True)
-    drafted, (inputs,) = fitted(trace, [given.tables])
+    drafted, (inputs,) = fitted(tracer(model, static, params, True), [given.tables])
     traced, num_steps = (
         finished(model, drafted, _drawn_shape(drafted.model)),
         _horizon(num_steps, inputs),
     )
     for concern in given.concerns:
         _checks.warn(concern)
-    drawn = _simulate(traced, num_steps, params, inputs, _checks.typed_key(key))
-    if not _checks.is_traced(drawn):
-        finite = [jnp.isfinite(rows).reshape(num_steps, -1).all(axis=1) for rows in drawn]
-        for t in jnp.flatnonzero(~(finite[0] & finite[1]))[:1]:
+    drawn, is_finite = _simulate(traced, num_steps, params, inputs, _checks.typed_key(key))
+    if not _checks.is_traced(is_finite):
+        for t in np.flatnonzero(~np.asarray(is_finite))[:1]:
             raise ValueError(
-                f"The simulation is NaN or infinite at index {t}. Check for unstable dynamics, "
-                "or a covariance that is not symmetric and positive semi-definite."
+                f"The simulation is NaN or infinite at index {t}. Check for unstable dynamics, a "
+                "rate or probability out of range, or a covariance that is not symmetric and "
+                "positive semi-definite."
             )
     if given.order is None:
         return drawn
@@ -124,16 +132,19 @@ def forecast(
     """Predicts the `num_steps` observations that follow `y`, taking `params` as known.
 
     The arguments are those of `particle_filter`. A model with inputs needs `future_inputs` too,
-    one row for each step ahead, or a list of them for several series.
+    one row for each step ahead, or a list of them for several series. Constant inputs carry over.
 
     Returns:
       `mean`, `std`, `lower` and `upper` of the observations, and the same four under `states`.
       `time` continues the dates of `y`. For several series, a list of these.
     """
-    if inputs is not None and future_inputs is None:
-        raise ValueError("A model with `inputs` needs `future_inputs`: a row for each step ahead.")
     if inputs is None and future_inputs is not None:
         raise ValueError("`future_inputs` needs `inputs` too: a row for each observation.")
+    if inputs is not None and future_inputs is None and num_steps is None:
+        raise ValueError(
+            "A model with `inputs` needs `future_inputs`: a row for each step ahead. If they are "
+            "all constant, give `num_steps`."
+        )
     num_steps = _asked_steps(num_steps, future_inputs, "future_inputs")
     data = prepare(model, params, y, inputs, future=future_inputs, num_steps=num_steps)
     options = choose.Options(method, num_particles, resample_below, resampling)

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qngp_jax.statespace.constraints import interval, positive, positive_definite
+from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
+from qngp_jax.statespace.distributions import Categorical
 from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
 from qngp_jax.statespace.model import StateSpaceModel
 
@@ -54,4 +55,29 @@ def nonlinear_benchmark() -> StateSpaceModel:
         transition=transition,
         observation=lambda p, x, t, u: Normal(p["d"] * x**2, jnp.sqrt(p["r"])),
         constraints={"q": positive, "r": positive},
+    )
+
+
+@functools.cache
+def markov_switching() -> StateSpaceModel:
+    """A regime k that moves to j with the chance P[k, j], and y ~ N(mean[k], scale[k]²).
+
+    The chain starts from its stationary law. `mean` or `scale` may be one number for all regimes.
+    Given `slope`, with a row for each regime, the mean gains slope[k] · u: a switching regression,
+    or with past observations as inputs, an autoregression.
+    """
+
+    def initial(p: Any) -> Categorical:
+        system = jnp.eye(len(p["P"])) - p["P"].T + 1
+        return Categorical(jnp.maximum(jnp.linalg.solve(system, jnp.ones(len(system))), 0))
+
+    def observation(p: Any, k: jax.Array, t: jax.Array, u: Any) -> Normal:
+        mean, scale = (p[name][k] if p[name].ndim else p[name] for name in ("mean", "scale"))
+        return Normal(mean + jnp.dot(p["slope"][k], u) if "slope" in p else mean, scale)
+
+    return StateSpaceModel(
+        initial=initial,
+        transition=lambda p, k, t, u: Categorical(p["P"][k]),
+        observation=observation,
+        constraints={"P": simplex, "scale": positive},
     )

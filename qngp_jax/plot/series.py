@@ -1,15 +1,22 @@
 """Results that have one row for each time step. The axis shows `time`, or else their dates."""
 
-from typing import Any
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from qngp_jax.plot._axes import or_new
 from qngp_jax.statespace import dates, tables
+from qngp_jax.statespace.constraints import Names
+
+MOST_VALUES = 10  # as many as there are colours
 
 
-def _field(result: Any, name: str) -> np.ndarray:
+def _field(result: Any, name: str) -> Any:
     if isinstance(result, list):
         raise TypeError("`result` holds several series. Pass one of them.")
     if getattr(result, name, None) is None:
@@ -19,14 +26,32 @@ def _field(result: Any, name: str) -> np.ndarray:
             else "Pass the result of qn.particle_filter."
         )
         raise TypeError(f"`result` has no `{name}`. {remedy}")
-    return np.asarray(getattr(result, name))
+    return getattr(result, name)
 
 
-def _column(values: np.ndarray, component: int) -> np.ndarray:
-    columns = values.reshape(len(values), -1)
-    if not 0 <= component < columns.shape[1]:
-        raise ValueError(f"`component` must lie in [0, {columns.shape[1] - 1}], not {component}.")
-    return columns[:, component]
+class _Place(NamedTuple):
+    """Of one component, in a field that may be a pytree."""
+
+    leaf: int
+    column: int
+    name: str  # empty for a plain array
+
+    def of(self, tree: Any) -> np.ndarray:
+        values = np.asarray(jax.tree.leaves(tree)[self.leaf])
+        return values.reshape(len(values), -1)[:, self.column]
+
+
+def _place(tree: Any, component: int | str) -> _Place:
+    row = jax.tree.map(lambda leaf: np.asarray(leaf)[0], tree)
+    names, leaves = Names(row), jax.tree.leaves(row)
+    places = [(i, column) for i, leaf in enumerate(leaves) for column in range(leaf.size)]
+    if isinstance(component, str):
+        if (wanted := component.replace(" ", "")) not in names.elements:
+            raise ValueError(f"`component` must be one of {names.elements}, not {component!r}.")
+        component = names.elements.index(wanted)
+    if not 0 <= component < len(places):
+        raise ValueError(f"`component` must lie in [0, {len(places) - 1}], not {component}.")
+    return _Place(*places[component], "" if "" in names.shapes else names.elements[component])
 
 
 def _axis(time: Any, length: int, result: Any = None) -> np.ndarray:
@@ -39,28 +64,46 @@ def _axis(time: Any, length: int, result: Any = None) -> np.ndarray:
     return time
 
 
-def _band(ax: Axes, time: np.ndarray, result: Any, component: int, label: str | None) -> None:
-    mean, lower, upper = (
-        _column(_field(result, name), component) for name in ("mean", "lower", "upper")
-    )
+def _band(ax: Axes, time: np.ndarray, result: Any, place: _Place, label: str | None) -> None:
+    mean, lower, upper = (place.of(_field(result, name)) for name in ("mean", "lower", "upper"))
     (line,) = ax.plot(time, mean, lw=1.2, label=label)
     ax.fill_between(time, lower, upper, color=line.get_color(), alpha=0.25, lw=0)
     if label:
         ax.legend()
 
 
+def _probabilities(result: Any, place: _Place) -> np.ndarray | None:
+    """(time, values), for a component with few enough of them to tell apart."""
+    leaves = jax.tree.leaves(getattr(result, "probabilities", None), lambda leaf: leaf is None)
+    if len(leaves) <= place.leaf or (chances := leaves[place.leaf]) is None:
+        return None
+    chances = np.reshape(chances, (len(chances), -1, chances.shape[-1]))[:, place.column]
+    return chances if chances.shape[1] <= MOST_VALUES else None
+
+
 def states(
     result: Any,
     *,
-    component: int = 0,
+    component: int | str = 0,
     time: Any = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and band of one component, from `particle_filter`, `smooth` or `forecast`."""
+    """One component, by position or name, from `particle_filter`, `smooth` or `forecast`.
+
+    It shows as a mean and a band, or for a regime as the probability of each value.
+    """
     ax, result = or_new(ax), getattr(result, "states", result)
-    _band(ax, _axis(time, len(_field(result, "mean")), result), result, component, label)
-    ax.set(xlabel="time", ylabel="state")
+    place = _place(mean := _field(result, "mean"), component)
+    time, name = _axis(time, len(place.of(mean)), result), place.name or "state"
+    if (chances := _probabilities(result, place)) is None:
+        _band(ax, time, result, place, label)
+        ax.set(xlabel="time", ylabel=name)
+        return ax
+    for value, chance in enumerate(chances.T):
+        ax.plot(time, chance, lw=1.2, label=f"{label or name} = {value}")
+    ax.legend()
+    ax.set(xlabel="time", ylabel="probability", ylim=(-0.03, 1.03))
     return ax
 
 
@@ -75,18 +118,27 @@ def _dates_of_both(observed: tables.Table, result: Any, count: int) -> np.ndarra
 
 
 def forecast(
-    result: Any, y: Any = (), *, component: int = 0, time: Any = None, ax: Axes | None = None
+    result: Any, y: Any = (), *, component: int | str = 0, time: Any = None, ax: Axes | None = None
 ) -> Axes:
     """A `forecast` after the observations `y`. `time` covers both."""
-    ax, table, count = or_new(ax), tables.read("y", y), len(_field(result, "mean"))
+    place = _place(mean := _field(result, "mean"), component)
+    ax, count, own = or_new(ax), len(place.of(mean)), place
+    if place.name:
+        path = [entry.key for entry in jax.tree.leaves_with_path(mean)[place.leaf][0]]
+        own = place._replace(leaf=0)
+        if tables.is_frame(y):
+            y = tables.read("y", y, only=path)
+        elif isinstance(y, Mapping):
+            y = functools.reduce(operator.getitem, path, y)
+    table = tables.read("y", y)
     if table.dates is not None:
         table = table.rows(table.dates.order())
     past = len(table.values)
     time = _axis(_dates_of_both(table, result, count) if time is None else time, past + count)
     if past:
-        ax.plot(time[:past], _column(table.values, component), "k", lw=0.8, label="observed")
-    _band(ax, time[past:], result, component, "forecast")
-    ax.set(xlabel="time", ylabel="observation")
+        ax.plot(time[:past], own.of(table.values), "k", lw=0.8, label="observed")
+    _band(ax, time[past:], result, place, "forecast")
+    ax.set(xlabel="time", ylabel=place.name or "observation")
     return ax
 
 
@@ -99,9 +151,12 @@ def effective_sample_size(result: Any, *, time: Any = None, ax: Axes | None = No
     return ax
 
 
-def residuals(result: Any, *, component: int = 0, time: Any = None, ax: Axes | None = None) -> Axes:
+def residuals(
+    result: Any, *, component: int | str = 0, time: Any = None, ax: Axes | None = None
+) -> Axes:
     """Under the right model they show no pattern, and 95% lie between the dashed lines."""
-    ax, values = or_new(ax), _column(_field(result, "residuals"), component)
+    ax, found = or_new(ax), _field(result, "residuals")
+    values = _place(found, component).of(found)
     ax.plot(_axis(time, len(values), result), values, ".", ms=4)
     for limit in (-1.96, 1.96):
         ax.axhline(limit, color="0.4", ls="--", lw=1)

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
 from numpy.polynomial import Chebyshev, Polynomial
 
+from qngp_jax.statespace.dependence import settled
 from qngp_jax.statespace.logarithm import log
 
 STIRLING_FROM = 15
@@ -61,20 +62,20 @@ def _split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def log_at_mean(count: jax.Array) -> jax.Array:
     """The log chance of a count that equals its mean."""
-    is_large = count > STIRLING_FROM
+    is_large, is_some = settled(count > STIRLING_FROM), settled(count > 0)
     inverse = 1 / jnp.where(is_large, count, 1)
     series = jnp.zeros_like(count)
     for coefficient in (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
         series = series * inverse**2 + coefficient
-    small, logarithm = jnp.where(is_large, 0, count), log(jnp.where(count > 0, count, 1))
+    small, logarithm = jnp.where(is_large, 0, count), log(jnp.where(is_some, count, 1))
     return jnp.where(
         is_large,
         -(math.log(2 * math.pi) + logarithm) / 2 - series * inverse,
-        jnp.where(count > 0, small * logarithm - small - gammaln(small + 1), 0),
+        jnp.where(is_some, small * logarithm - small - gammaln(small + 1), 0),
     )
 
 
-def _log_share(
+def log_share(
     count: jax.Array, rate: jax.Array, exposure: jax.Array, excess: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """log r and r - 1 - log r, where r is a positive mean over a positive count."""
@@ -83,7 +84,8 @@ def _log_share(
     if gap.dtype != jnp.float32:
         share = rate * (exposure * inverse)
         logarithm = log(jnp.where(share > 0, share, 1))
-        return logarithm, gap - logarithm
+        series = gap**2 * (1 / 2 - gap * (1 / 3 - gap / 4))  # where the difference would cancel
+        return logarithm, jnp.where(jnp.abs(gap) < 1e-4, series, gap - logarithm)
     # Powers of two are set aside, so that nothing underflows.
     scale, first = _split(exposure)
     scale, second = _split(scale * inverse)
@@ -107,7 +109,7 @@ def log_poisson(
     A negative rate gives NaN. What depends on the count alone is shared by all particles.
     """
     is_some = (rate > 0) & (exposure > 0)
-    deviance = count * _log_share(jnp.where(count > 0, count, 1), rate, exposure, excess)[1]
+    deviance = count * log_share(jnp.where(count > 0, count, 1), rate, exposure, excess)[1]
     deviance = jnp.where(count > 0, deviance, excess)
     otherwise = jnp.where(rate >= 0, jnp.where(count > 0, -jnp.inf, 0), jnp.nan)
     return jnp.where(is_some, log_at_mean(count) - deviance, otherwise)
@@ -140,5 +142,5 @@ def _slope_by_count(
     at_mean = jnp.where(
         is_large, inverse * (inverse * series - 1 / 2), log(positive) - digamma(count + 1)
     )
-    logarithm = _log_share(positive, rate, exposure, excess + (count - positive))[0]
+    logarithm = log_share(positive, rate, exposure, excess + (count - positive))[0]
     return jnp.where((rate > 0) & (exposure > 0), logarithm + at_mean, 0)

@@ -9,7 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
+
+_SETTLED = "qngp_settled"
 
 
 class Dependence(enum.IntEnum):
@@ -36,10 +39,15 @@ _JUMPS = {
 }
 
 
+def settled(value: jax.Array) -> jax.Array:
+    """Marks what counts as a constant: a held draw, or a test that only picks a formula."""
+    return checkpoint_name(value, _SETTLED)
+
+
 def _of_loop(body: Any, levels: list[int], num_consts: int, num_carry: int) -> list[int]:
     carried = slice(num_consts, num_consts + num_carry)
     while True:
-        results = _of_jaxpr(body, levels)
+        results = of_program(body, levels)
         merged = list(map(max, levels[carried], results))
         if merged == levels[carried]:
             return merged + results[num_carry:]
@@ -53,10 +61,10 @@ def _of_control_flow(equation: Any, levels: list[int]) -> list[int] | None:
     if name == "while":
         split = params["cond_nconsts"]
         results = _of_loop(params["body_jaxpr"], levels[split:], params["body_nconsts"], count)
-        (stop,) = _of_jaxpr(params["cond_jaxpr"], levels[:split] + results)
+        (stop,) = of_program(params["cond_jaxpr"], levels[:split] + results)
         return [max(stop, level) for level in results]
     if name == "cond":
-        branches = [_of_jaxpr(branch, levels[1:]) for branch in params["branches"]]
+        branches = [of_program(branch, levels[1:]) for branch in params["branches"]]
         return [max(levels[0], *column) for column in zip(*branches, strict=True)]
     if name == "custom_linear_solve":
         is_constant = not any(levels[: sum(params["const_lengths"])])
@@ -66,7 +74,7 @@ def _of_control_flow(equation: Any, levels: list[int]) -> list[int] | None:
         return None
     if len(inner) > 1 or (len(inner[0].invars), len(inner[0].outvars)) != (len(levels), count):
         return [Dependence.MAY_JUMP] * count
-    results = _of_jaxpr(inner[0], levels)
+    results = of_program(inner[0], levels)
     if name.startswith(("custom_jvp", "custom_vjp")):  # whoever gave it a slope vouches for it
         return [min(level, max(*levels, Dependence.CONTINUOUS)) for level in results]
     return results
@@ -78,6 +86,8 @@ def _of_operation(equation: Any, levels: list[int]) -> int:
         before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
         rounds = jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
         return Dependence.MAY_JUMP if rounds else highest
+    if name == "name" and equation.params["name"] == _SETTLED:
+        return Dependence.NONE
     if name in _JUMPS:
         return Dependence.MAY_JUMP
     keeps_affine = (
@@ -89,7 +99,8 @@ def _of_operation(equation: Any, levels: list[int]) -> int:
     return highest if keeps_affine else max(highest, Dependence.CONTINUOUS)
 
 
-def _of_jaxpr(jaxpr: Any, levels: Sequence[int]) -> list[int]:
+def of_program(jaxpr: Any, levels: Sequence[int]) -> list[int]:
+    """The dependence of each result, given that of each argument."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(jaxpr.invars, levels, strict=True))
 
@@ -109,4 +120,4 @@ def dependence(function: Callable[[Any, Any], Any], varied: Any, held: Any) -> l
     """For each leaf of `function(varied, held)`. The arguments need only shapes and dtypes."""
     levels = [Dependence.AFFINE] * len(jax.tree.leaves(varied))
     levels += [Dependence.NONE] * len(jax.tree.leaves(held))
-    return list(map(Dependence, _of_jaxpr(jax.make_jaxpr(function)(varied, held), levels)))
+    return list(map(Dependence, of_program(jax.make_jaxpr(function)(varied, held), levels)))

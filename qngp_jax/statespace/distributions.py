@@ -8,9 +8,14 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from qngp_jax import _checks
-from qngp_jax._arrays import as_float
+from qngp_jax._arrays import as_float, missing
+from qngp_jax.statespace import variates
+from qngp_jax.statespace.bits import shifted
 from qngp_jax.statespace.counting import log_at_mean, log_poisson, mean_excess
+from qngp_jax.statespace.dependence import settled
 from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI, log
+
+SUM_TOLERANCE = 1e-4
 
 
 def _broadcast(*values: Any) -> list[jax.Array]:
@@ -26,6 +31,17 @@ def _alike(*values: Any) -> list[jax.Array]:
 
 def _is_count(x: jax.Array) -> jax.Array:
     return (x >= 0) & (x == jnp.floor(x))
+
+
+def _trials(total: Any, shape: tuple[int, ...]) -> jax.Array:
+    """As an integer, which is exact where float32 is not. A fraction is rounded down."""
+    if not _checks.is_traced(total) and np.max(total, initial=0) >= 2**31:
+        total = as_float(total)
+    total = jnp.asarray(total)
+    if jnp.issubdtype(total.dtype, jnp.floating):
+        is_valid = (total >= 0) & (total < float(jnp.iinfo(jnp.result_type(int)).max))
+        total = jnp.where(is_valid, total.astype(int), missing(int))
+    return jnp.broadcast_to(total.astype(int), shape)
 
 
 def _log_peak(df: jax.Array) -> jax.Array:
@@ -62,7 +78,8 @@ class Gamma:
         self.concentration, self.rate = _broadcast(concentration, rate)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return jax.random.gamma(key, self.concentration, dtype=self.rate.dtype) / self.rate
+        draw = variates.gamma_with_log(key, self.concentration)[0].astype(self.rate.dtype)
+        return variates.with_gamma_slope(draw, self.concentration) / self.rate
 
     def log_prob(self, x: Any) -> jax.Array:
         x, shape, rate = _alike(x, self.concentration, self.rate)
@@ -82,7 +99,7 @@ class Poisson:
         self.rate = as_float(rate)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return jax.random.poisson(key, self.rate)
+        return variates.poisson(key, self.rate)
 
     def log_prob(self, x: Any) -> jax.Array:
         x, rate, one = _alike(x, self.rate, jnp.ones_like(self.rate, shape=()))
@@ -96,11 +113,12 @@ class Binomial:
 
     def __init__(self, total_count: Any, probs: Any) -> None:
         self.total_count, self.probs = _broadcast(total_count, probs)
+        self._trials = _trials(total_count, self.probs.shape)
         is_known = not _checks.is_traced(total_count)
         self.num_values = int(np.max(total_count)) + 1 if is_known else None
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return jax.random.binomial(key, self.total_count, self.probs).astype(int)
+        return variates.binomial(key, self._trials, self.probs, 1 - self.probs)
 
     def log_prob(self, x: Any) -> jax.Array:
         x, total, probs = _alike(x, self.total_count, self.probs)
@@ -114,6 +132,71 @@ class Binomial:
         return jnp.where(possible, density - log_at_mean(total), -jnp.inf)
 
 
+class NegativeBinomial:
+    """Counts with the given `mean`, and the variance mean + mean² / concentration."""
+
+    def __init__(self, mean: Any, concentration: Any) -> None:
+        self.mean, self.concentration = _broadcast(mean, concentration)
+
+    @property
+    def _size(self) -> jax.Array:
+        return jnp.minimum(self.concentration, 1e18)  # Poisson's, to any precision
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        factor = variates.gamma_with_log(shifted(key, 0, 1), self._size)[0] / self._size
+        return variates.poisson(key, jnp.where(self.mean >= 0, self.mean * factor, jnp.nan))
+
+    def log_prob(self, x: Any) -> jax.Array:
+        x, mean, size = _alike(x, self.mean, self._size)
+        count, inverse = jnp.where(_is_count(x), x, 0), 1 / (size + mean)
+        total, excess = size + count, (count - mean) * (size * inverse)
+        # A binomial chance of `size` successes, of which the last comes last.
+        density = log_poisson(size, size * inverse, total, excess)
+        density += log_poisson(count, mean * inverse, total, -excess)
+        density += log(size / total) - log_at_mean(total)
+        return jnp.where(_is_count(x), density, -jnp.inf)
+
+
+class Multinomial:
+    """How `total_count` trials fall among K outcomes. The last axis of `probs` sums to one.
+
+    For competing exits from a compartment, staying is one of the outcomes.
+    """
+
+    def __init__(self, total_count: Any, probs: Any) -> None:
+        weights, total = as_float(probs), as_float(total_count)
+        if weights.ndim == 0:
+            raise ValueError("`probs` of qn.Multinomial is one number. Give one for each outcome.")
+        if not _checks.is_traced(probs) and np.any(abs(np.sum(probs, -1) - 1) > SUM_TOLERANCE):
+            raise ValueError(
+                "`probs` of qn.Multinomial must sum to one. Include the chance of staying."
+            )
+        shape = jnp.broadcast_shapes(total.shape, weights.shape[:-1])
+        self.total_count, self._trials = jnp.broadcast_to(total, shape), _trials(total_count, shape)
+        self.probs = jnp.broadcast_to(weights, (*shape, weights.shape[-1]))
+
+    @property
+    def _shares(self) -> jax.Array:
+        """NaN unless `probs` is valid. One less a sum may round to just below zero."""
+        total, least = self.probs.sum(axis=-1, keepdims=True), self.probs.min(-1, keepdims=True)
+        is_valid = (abs(total - 1) <= SUM_TOLERANCE) & (least >= -4 * jnp.finfo(total.dtype).eps)
+        probs = jnp.where(settled(self.probs < 0), 0, self.probs)
+        return probs / jnp.where(settled(is_valid), total, jnp.nan)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return variates.multinomial(key, self._trials, self._shares)
+
+    def log_prob(self, x: Any) -> jax.Array:
+        """One term for all K counts."""
+        x, total, probs = _alike(x, self.total_count[..., None], self._shares)
+        adds_up = abs(x.sum(axis=-1, keepdims=True) - total) <= 2 * jnp.finfo(x.dtype).eps * total
+        possible = _is_count(x).all(axis=-1, keepdims=True) & adds_up
+        counts = jnp.where(possible, x, 0)
+        terms = log_poisson(counts, probs, total, mean_excess(counts, probs, total))
+        density = terms.sum(axis=-1) - log_at_mean(total)[..., 0]
+        return jnp.where(possible[..., 0], density, -jnp.inf + 0 * probs[..., 0])
+
+
 class Categorical:
     """One of 0 … K-1, with chances in proportion to the K entries on the last axis of `probs`."""
 
@@ -125,14 +208,15 @@ class Categorical:
         if not _checks.is_traced(probs) and min(_checks.numbers(probs), default=-1) < 0:
             raise ValueError("`probs` of qn.Categorical is empty or negative. Give probabilities.")
         weights = as_float(probs)
-        is_valid = jnp.all(weights >= 0, axis=-1, keepdims=True)
+        is_valid = settled(jnp.all(weights >= 0, axis=-1, keepdims=True))
         self.probs = weights / jnp.where(is_valid, weights.sum(axis=-1, keepdims=True), jnp.nan)
         self.num_values = weights.shape[-1]
 
     def sample(self, key: jax.Array) -> jax.Array:
         below = jnp.cumsum(self.probs, axis=-1)
         uniform = jax.random.uniform(key, (*below.shape[:-1], 1), below.dtype)
-        return jnp.sum(below[..., :-1] <= uniform * below[..., -1:], axis=-1)
+        draw = jnp.sum(below[..., :-1] <= uniform * below[..., -1:], axis=-1)
+        return jnp.where(jnp.isnan(below[..., -1]), missing(int), draw)
 
     def prob(self, x: Any) -> jax.Array:
         """Unlike its logarithm, this has a slope where it is zero."""

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 
 from qngp_jax import _checks
 from qngp_jax._arrays import as_float
@@ -57,6 +58,9 @@ class Gaussian:
     def from_noise(self, noise: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def log_prob(self, x: Any) -> jax.Array:
+        raise NotImplementedError
+
     def flat_factor(self) -> jax.Array:
         """The matrix that takes the flattened noise to the flattened draw."""
         raise NotImplementedError
@@ -68,14 +72,29 @@ class Gaussian:
     def flat_covariance(self) -> jax.Array:
         return self.flat_factor() @ self.flat_factor().T
 
+    def has_atom(self) -> jax.Array:
+        """Whether some component has no noise."""
+        return ~self.flat_factor().any(axis=1).all()
+
     def sample(self, key: jax.Array) -> jax.Array:
         return self.from_noise(jax.random.normal(key, self.noise_shape, self.loc.dtype))
 
 
 class Normal(Gaussian):
-    """Independent normal components with standard deviation `scale`, which may be zero."""
+    """Independent normal components with standard deviation `scale`, which may be zero.
 
-    def __init__(self, loc: Any, scale: Any) -> None:
+    Give the `variance` instead where it may be zero, as between tied times: jnp.sqrt has no slope
+    there.
+    """
+
+    def __init__(self, loc: Any, scale: Any = None, *, variance: Any = None) -> None:
+        if (scale is None) == (variance is None):
+            raise TypeError("qn.Normal takes one of `scale` and `variance`.")
+        if variance is not None:
+            if not _checks.is_traced(variance) and min(_checks.numbers(variance), default=0) < 0:
+                raise ValueError("`variance` of qn.Normal is negative. Give zero or more.")
+            variance = as_float(variance)
+            scale = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
         if not _checks.is_traced(scale) and (jnp.size(scale) and min(_checks.numbers(scale)) < 0):
             raise ValueError("`scale` of qn.Normal is negative. Give a standard deviation.")
         self.loc, self.scale = jnp.broadcast_arrays(as_float(loc), as_float(scale))
@@ -165,3 +184,27 @@ class MultivariateNormal(Gaussian):
         total = added(log(jnp.where(d == 0, 1, d)) + z**2 / 2 for z, d in pairs)
         is_singular = functools.reduce(operator.or_, (d == 0 for d in deviations))
         return jnp.where(is_singular, -jnp.inf, -total - LOG_ROOT_TWO_PI * count)
+
+
+class Reshaped(Gaussian):
+    """A normal vector whose draws are given another shape."""
+
+    def __init__(self, flat: MultivariateNormal, shape: tuple[int, ...]) -> None:
+        self.flat, self.loc, self.noise_shape = flat, flat.loc.reshape(shape), flat.noise_shape
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        return self.flat.from_noise(noise).reshape(self.loc.shape)
+
+    def flat_factor(self) -> jax.Array:
+        return self.flat.factor
+
+    def log_prob(self, x: jax.Array) -> jax.Array:
+        return self.flat.log_prob(x.ravel())
+
+
+def joined(parts: list[Any]) -> Gaussian:
+    """Independent Gaussians as one vector."""
+    loc = jnp.concatenate([part.loc.ravel() for part in parts]).astype(float)
+    if all(isinstance(part, Normal) for part in parts):
+        return Normal(loc, jnp.concatenate([part.scale.ravel() for part in parts]))
+    return MultivariateNormal(loc, factor=block_diag(*(part.flat_factor() for part in parts)))

@@ -1,5 +1,7 @@
 """Inputs, from whatever form they come in to the one that the model was written for."""
 
+import dataclasses
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -24,7 +26,10 @@ def read(name: str, inputs: Any) -> Any:
         return None
     if isinstance(inputs, Mapping) and not tables.is_flat_dataset(inputs):
         return {key: read(f"{name}[{key!r}]", item) for key, item in inputs.items()}
-    table = tables.read(name, inputs)
+    is_number = isinstance(inputs, numbers.Number) or getattr(inputs, "shape", None) == ()
+    table = tables.read(name, np.reshape(inputs, 1) if is_number else inputs)
+    if is_number:
+        table = dataclasses.replace(table, is_constant=True)
     if not _checks.is_traced(table.values) and not np.isfinite(table.values).all():
         raise ValueError(
             f"`{name}` is NaN or infinite at index {first_row(~np.isfinite(table.values))}. "
@@ -33,23 +38,55 @@ def read(name: str, inputs: Any) -> Any:
     return table
 
 
-def check_length(inputs: Any, length: int) -> None:
-    for table in jax.tree.leaves(inputs):
-        if len(table.values) != length:
-            hint = ""
-            if table.values.shape[-1] == length:
-                hint = " Transpose it."
-            elif table.name.startswith("inputs") and len(table.values) > length:
-                hint = " Keep missing observations in `y` as NaN."
-            raise ValueError(
-                f"`{table.name}` has {len(table.values)} rows for {length} time steps. "
-                f"Give one row for each step.{hint}"
-            )
+def num_rows(inputs: Any) -> int | None:
+    """None if they are all constant."""
+    return max((len(t.values) for t in jax.tree.leaves(inputs) if not t.is_constant), default=None)
+
+
+def _with_length(table: Table, length: int) -> Table:
+    rows = len(table.values)
+    if rows == length:
+        return table
+    if rows == 1 and (table.is_constant or table.values.shape[-1] != length):
+        constant = dataclasses.replace(table, dates=None, is_constant=True)
+        return constant.rows(np.zeros(length, int))
+    hint = ""
+    if table.values.shape[-1] == length:
+        hint = " Transpose it."
+    elif table.name.startswith("inputs") and rows > length:
+        hint = " Keep missing observations in `y` as NaN."
+    raise ValueError(
+        f"`{table.name}` has {rows} rows for {length} time steps. Give one row for each step.{hint}"
+    )
+
+
+def with_length(inputs: Any, length: int) -> Any:
+    """A number, or a single row, is repeated."""
+    return jax.tree.map(lambda table: _with_length(table, length), inputs)
+
+
+def with_constants(future: Any, past: Any) -> Any:
+    """The future's inputs, with those that it leaves out and that were constant in the past."""
+    if isinstance(past, dict) and isinstance(future, Table) and future.columns:
+        future = _by_column(future)
+    if isinstance(past, dict) and isinstance(future, dict | None):
+        own = future or {}
+        return own | {key: with_constants(own.get(key), item) for key, item in past.items()}
+    if future is not None or past is None:
+        return future
+    if not past.is_constant:
+        raise ValueError(
+            f"`{past.name}` varies, so it needs `future_inputs`: a row for each step ahead."
+        )
+    return past.rows(np.zeros(1, int))
 
 
 def _by_column(table: Table) -> dict[Any, Table]:
     columns = (table.columns or {}).items()
-    return {name: Table(f"{table.name}[{name!r}]", column) for name, column in columns}
+    return {
+        name: Table(f"{table.name}[{name!r}]", column, None, table.dates, None, table.is_constant)
+        for name, column in columns
+    }
 
 
 def _other_forms(inputs: Any) -> list[Any]:

@@ -3,23 +3,44 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import Static
 from qngp_jax._tracing import Traced
-from qngp_jax.statespace import foreign
+from qngp_jax.statespace import distributions
+from qngp_jax.statespace.bits import abstract_key, own_key
 from qngp_jax.statespace.covariances import asymmetry
-from qngp_jax.statespace.distributions import Binomial, Categorical, Gamma, Poisson, StudentT
 from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal, Normal
+from qngp_jax.statespace.packing import Packing, outline_of
 
-BUILT_IN = (Normal, MultivariateNormal, StudentT, Gamma, Poisson, Binomial, Categorical)
+BUILT_IN = (
+    Normal,
+    MultivariateNormal,
+    distributions.StudentT,
+    distributions.Gamma,
+    distributions.Poisson,
+    distributions.Binomial,
+    distributions.NegativeBinomial,
+    distributions.Multinomial,
+    distributions.Categorical,
+)
 METHODS = ("sample", "log_prob", "prob", "from_noise", "flat_factor", "whiten")
 SETTINGS = ("noise_shape", "num_values", "_is_triangular")
-GENERATOR = "threefry2x32"
+
+
+class Draws(NamedTuple):
+    """What is known of a law whose single draws can be replayed."""
+
+    num_bytes: int  # of one particle's records
+    is_dense: bool  # each leaf is a draw with a density
+    has_discrete: bool
+    has_choice: bool  # some draw can be either followed or held
+    prefers_holding: bool  # the noise of counts would swamp the slope of what drives them
+    num_substeps: int  # as a guide sees it
+    noise_size: int | None  # of each, if every draw is Gaussian
+    relaxed_size: int | None  # likewise, if every draw resembles a Gaussian
 
 
 class Part(NamedTuple):
@@ -30,24 +51,60 @@ class Part(NamedTuple):
     density_shape: tuple[int, ...] | None  # None without `log_prob`
     noise_shape: tuple[int, ...] | None = None  # None unless it is Gaussian
     num_values: int | None = None  # None unless they are known to be 0 … num_values-1
+    draws: Draws | None = None
 
     @property
     def noise_size(self) -> int | None:
         return None if self.noise_shape is None else math.prod(self.noise_shape)
 
 
-def _abstract_key() -> Any:
-    return jax.ShapeDtypeStruct((), jax.random.key_dtype(GENERATOR))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Law:
+    """Takes (p, u), (p, x, t, u) or (p, x, t, u, y), with x and y packed, to a distribution."""
+
+    state: Packing | None = None
+    observed: Packing | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise NotImplementedError
+
+    @property
+    def programs(self) -> list[Traced]:
+        raise NotImplementedError
+
+    @property
+    def part(self) -> Part:
+        raise NotImplementedError
+
+    @property
+    def outline(self) -> Any:
+        """The shapes and dtypes of a draw, before it is packed."""
+        return jax.ShapeDtypeStruct(self.part.shape, self.part.dtype)
+
+    def packed(self, state: Packing, observed: Packing | None = None) -> Self:
+        return dataclasses.replace(self, state=state, observed=observed)
+
+    def unpacked(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        if self.state is None or len(arguments) < 4:
+            return arguments
+        params, x, t, u, *y = arguments
+        return (
+            params,
+            self.state.unpack(x),
+            t,
+            u,
+            *(map(self.observed.split, y) if self.observed else y),
+        )
 
 
-def _rebuilt(kind: type, settings: tuple[Any, ...], arrays: dict[str, Any]) -> Any:
+def rebuilt(kind: type, settings: tuple[Any, ...], arrays: dict[str, Any]) -> Any:
     distribution: Any = object.__new__(kind)
     vars(distribution).update(settings, **arrays)
     return distribution
 
 
 @dataclasses.dataclass(frozen=True)
-class BuiltIn:
+class BuiltIn(Law):
     """A function that gives one of our own distributions."""
 
     kind: type
@@ -56,11 +113,11 @@ class BuiltIn:
     is_strict: bool  # whether an asymmetric covariance gives NaN
 
     def __call__(self, *arguments: Any) -> Any:
-        arrays = self.arrays(*arguments)
+        arrays = self.arrays(*self.unpacked(arguments))
         if self.is_strict and "covariance" in arrays:
             covariance = jax.lax.stop_gradient(arrays["covariance"])
             arrays["factor"] += 0 * jnp.sqrt(-asymmetry(covariance))
-        return _rebuilt(self.kind, self.settings, arrays)
+        return rebuilt(self.kind, self.settings, arrays)
 
     @property
     def programs(self) -> list[Traced]:
@@ -68,24 +125,24 @@ class BuiltIn:
 
     @property
     def part(self) -> Part:
-        return _built_in_part(self.kind, self.settings, tuple(self.arrays.results.items()))
+        return built_in_part(self.kind, self.settings, tuple(self.arrays.results.items()))
 
 
 @functools.lru_cache(maxsize=256)
-def _built_in_part(kind: type, settings: tuple[Any, ...], arrays: tuple[Any, ...]) -> Part:
+def built_in_part(kind: type, settings: tuple[Any, ...], arrays: tuple[Any, ...]) -> Part:
     def run(arrays: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        distribution = _rebuilt(kind, settings, arrays)
+        distribution = rebuilt(kind, settings, arrays)
         draw = distribution.sample(key)
         return draw, distribution.log_prob(draw)
 
-    draw, terms = jax.eval_shape(run, dict(arrays), _abstract_key())
+    draw, terms = jax.eval_shape(run, dict(arrays), abstract_key())
     known = dict(settings)
     noise_shape = known["noise_shape"] if issubclass(kind, Gaussian) else None
     return Part(draw.shape, draw.dtype, terms.shape, noise_shape, known.get("num_values"))
 
 
 @dataclasses.dataclass(frozen=True)
-class Custom:
+class Custom(Law):
     """A function that gives any other object with `sample` or `log_prob`."""
 
     draw: Traced | None
@@ -93,18 +150,27 @@ class Custom:
     num_values: int | None
 
     def __call__(self, *arguments: Any) -> Any:
-        return _CustomAt(self, arguments)
+        return _CustomAt(self, self.unpacked(arguments))
 
     @property
     def programs(self) -> list[Traced]:
         return [program for program in (self.draw, self.density) if program is not None]
 
     @property
+    def outline(self) -> Any:
+        return self.draw and outline_of(self.draw.results)
+
+    @property
+    def packs(self) -> Packing | None:
+        """How its draws are packed, if they are pytrees."""
+        return None if isinstance(self.outline, jax.ShapeDtypeStruct | None) else self.state
+
+    @property
     def part(self) -> Part:
         density_shape = None if self.density is None else self.density.results.shape
         if self.draw is None:
             return Part(None, None, density_shape)
-        draw = self.draw.results
+        draw = self.packs or self.draw.results
         return Part(draw.shape, draw.dtype, density_shape, None, self.num_values)
 
 
@@ -114,12 +180,13 @@ class _CustomAt(NamedTuple):
 
     def sample(self, key: jax.Array) -> jax.Array:
         assert self.law.draw is not None
-        if key.dtype != _abstract_key().dtype:
-            key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=GENERATOR)
-        return self.law.draw(*self.arguments, key)
+        draw = self.law.draw(*self.arguments, own_key(key))
+        return self.law.packs.pack(draw) if self.law.packs else draw
 
     def log_prob(self, x: jax.Array) -> jax.Array:
         assert self.law.density is not None
+        if self.law.packs:
+            return self.law.density(*self.arguments, self.law.packs.unpack(x))
         terms = self.law.density(*self.arguments, x)
         dtype = self.law.density.program.in_avals[-1].dtype
         if jnp.issubdtype(dtype, jnp.floating) or dtype == x.dtype:
@@ -128,10 +195,7 @@ class _CustomAt(NamedTuple):
         return jnp.where(is_whole if terms.shape == x.shape else is_whole.all(), terms, -jnp.inf)
 
 
-Law = BuiltIn | Custom
-
-
-def _built_in_kind(distribution: Any) -> type | None:
+def built_in_kind(distribution: Any) -> type | None:
     """A subclass counts if it keeps our methods."""
     for kind in type(distribution).__mro__:
         if kind in BUILT_IN:
@@ -141,112 +205,8 @@ def _built_in_kind(distribution: Any) -> type | None:
     return None
 
 
-def _remedy(error: Exception, arguments: tuple[Any, ...]) -> str:
-    if isinstance(error, jax.errors.TracerArrayConversionError):
-        return "Use jax.numpy in place of numpy."
-    if isinstance(error, jax.errors.ConcretizationTypeError):
-        return "Use jnp.where in place of `if`, and jax.numpy in place of math."
-    if "positional argument" in str(error):
-        return f"It is called with ({', '.join('pxtuy'[: len(arguments)])})."
-    if len(arguments) > 3 and arguments[3] is None:
-        return "If it uses u, pass `inputs`."
-    if "string indexing" in str(error):
-        return "To index by name, pass a dict or a data frame."
-    return "Write it for one particle."
-
-
-@dataclasses.dataclass(frozen=True)
-class Source:
-    """A function of the model as the user wrote it, and the shapes of what it is called with."""
-
-    name: str
-    function: Callable[..., Any]
-    static: Static
-    arguments: tuple[Any, ...]
-
-    def _call(self, params: Any, *others: Any) -> Any:
-        arguments = self.static.joined(params), *others
-        try:
-            distribution = self.function(*arguments)
-        except (KeyError, AttributeError) as error:
-            if isinstance(error, AttributeError) and error.obj is not arguments[0]:
-                raise
-            wanted = error.name if isinstance(error, AttributeError) else error.args[0]
-            has_named_inputs = len(arguments) > 3 and isinstance(arguments[3], dict)
-            known = "parameters or inputs" if has_named_inputs else "parameters"
-            raise ValueError(
-                f"`{self.name}` asks for {wanted!r}, which is not among the {known}. "
-                "Add it to them."
-            ) from error
-        except (TypeError, ValueError, IndexError) as error:
-            shapes = jax.tree.map(jnp.shape, (params, *others))
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
-                f"`{self.name}` fails on arguments of shapes {shapes}. "
-                f"{_remedy(error, arguments)}\n{error}"
-            ) from error
-        needed = "log_prob" if self.name == "observation" else "sample"
-        if not hasattr(distribution, needed):
-            raise TypeError(
-                f"`{self.name}` must return a distribution with `{needed}`, such as "
-                "qn.Normal(value, scale). A scale of 0.0 means no noise."
-            )
-        return foreign.simplified(distribution)
-
-    def _draw(self, *arguments: Any) -> jax.Array:
-        draw = foreign.sample(self._call(*arguments[:-1]), arguments[-1])
-        if not isinstance(draw, jax.Array):
-            raise TypeError(f"`{self.name}` must draw one array. Stack its parts into a vector.")
-        return draw
-
-    def density(
-        self, shape: tuple[int, ...], own_dtype: Any = jnp.int32, is_index: bool = False
-    ) -> Traced:
-        """Observations come as floats, and are made whole for a density that needs that."""
-
-        def traced(dtype: Any) -> Traced:
-            # Data may rightly lie on the edge of a support, but an index must not run over.
-            checks = self.name != "observation" or not jnp.issubdtype(dtype, jnp.floating)
-            return Traced(
-                lambda *given: foreign.log_prob(self._call(*given[:-1]), given[-1], checks),
-                (*self.arguments, jax.ShapeDtypeStruct(shape, dtype)),
-                self.function,
-            )
-
-        if self.name != "observation" or is_index:
-            return traced(own_dtype)
-        try:
-            return traced(jnp.result_type(float))
-        except (TypeError, ValueError, IndexError):
-            return traced(own_dtype)
-
-    def law(self, is_strict: bool) -> Law:
-        """An observation that cannot be sampled has no density yet: its shape is the data's."""
-        seen: dict[str, Any] = {}
-
-        def arrays_of(*arguments: Any) -> dict[str, jax.Array]:
-            distribution = self._call(*arguments)
-            seen["kind"] = _built_in_kind(distribution)
-            if seen["kind"] is None:
-                seen["num_values"] = foreign.count_values(distribution)
-                seen["methods"] = [m for m in ("sample", "log_prob") if hasattr(distribution, m)]
-                return {}
-            fields = vars(distribution)
-            seen["settings"] = tuple((name, fields[name]) for name in SETTINGS if name in fields)
-            return {name: item for name, item in fields.items() if isinstance(item, jax.Array)}
-
-        arrays = Traced(arrays_of, self.arguments, self.function)
-        if seen["kind"] is not None:
-            return BuiltIn(seen["kind"], seen["settings"], arrays, is_strict)
-        if "sample" not in seen["methods"]:
-            return Custom(None, None, None)
-        draw, density = Traced(self._draw, (*self.arguments, _abstract_key()), self.function), None
-        try:
-            if "log_prob" in seen["methods"]:
-                density = self.density(
-                    draw.results.shape, draw.results.dtype, bool(seen["num_values"])
-                )
-        except (AttributeError, NotImplementedError):
-            if self.name == "observation":
-                raise
-        return Custom(draw, density, seen["num_values"])
+def taken_apart(distribution: Any) -> tuple[tuple[Any, ...], dict[str, jax.Array]]:
+    """The settings and arrays from which one of our distributions is `rebuilt`."""
+    fields = vars(distribution)
+    settings = tuple((name, fields[name]) for name in SETTINGS if name in fields)
+    return settings, {name: item for name, item in fields.items() if isinstance(item, jax.Array)}

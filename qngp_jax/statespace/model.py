@@ -16,9 +16,10 @@ class StateSpaceModel:
     input at time t, or None.
 
     Args:
-      initial: `initial(p)`.
-      transition: `transition(p, x, t, u)`. A simulator without `log_prob` will do.
-      observation: `observation(p, x, t, u)`.
+      initial: `initial(p)`, or `initial(p, u)` to see the first input.
+      transition: `transition(p, x, t, u)`. It and `initial` may return a `Simulator`, or a pytree
+        of independent distributions and plain values. The state is then that pytree.
+      observation: `observation(p, x, t, u)`. It may return a dict of distributions.
       constraints: from parameter names to `positive`, `interval(...)`, `simplex` or
         `positive_definite`.
       proposal: `proposal(p, x, t, u, y)` draws x[t+1] in the filter, knowing y = y[t+1].

@@ -1,5 +1,6 @@
 """What a model's operations show about it, whatever the values of its parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,10 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax import _kept
+from qngp_jax.statespace.bits import abstract_key
 from qngp_jax.statespace.data import Prepared
 from qngp_jax.statespace.dependence import Dependence, dependence
 from qngp_jax.statespace.gaussian import Gaussian
-from qngp_jax.statespace.traced import abstract_arguments
+from qngp_jax.statespace.joint import beside
+from qngp_jax.statespace.ranges import num_values
+from qngp_jax.statespace.simulated import replayed
+from qngp_jax.statespace.traced import TracedModel, abstract_arguments
 
 
 class Structure(NamedTuple):
@@ -18,6 +23,7 @@ class Structure(NamedTuple):
     has_linear_observation: bool
     has_additive_noise: bool  # the transition is Gaussian, and its noise ignores the state
     may_jump: bool  # a draw or the observation's density, with the state or the parameters
+    num_values: tuple[int | None, ...]  # of each leaf of the state that has finitely many
 
 
 def _gaussian_dependence(function: Callable[..., Any], x: Any, held: Any) -> list[Dependence]:
@@ -28,29 +34,33 @@ def _gaussian_dependence(function: Callable[..., Any], x: Any, held: Any) -> lis
     return dependence(parts, x, held)
 
 
+def one_step(model: TracedModel, holds: bool, varied: Any, held: Any) -> Any:
+    """All that a score through the draws differentiates. `holds` is as for `replayed`."""
+    (params, x), (t, u, y, key) = varied, held
+    return (
+        replayed(model.initial(params, u), key, None, holds),
+        replayed(model.transition(params, x, t, u), key, None, holds),
+        [part.log_prob(value) for part, value in beside(model.observation(params, x, t, u), y)],
+    )
+
+
 def _structure(data: Prepared) -> Structure:
     model, layout = data.model, data.layout
     params, (u, y) = abstract_arguments(data.params, (data.series[0].inputs, data.series[0].y))
     t = jax.ShapeDtypeStruct((), jnp.int32)
     x = jax.ShapeDtypeStruct(layout.state_shape, layout.state_dtype)
     if layout.is_discrete:
-        return Structure(False, False, False, True)
+        return Structure(False, False, False, True, num_values(model))
     moving, seeing = (
         _gaussian_dependence(function, x, (params, t, u))
         for function in (model.transition, model.observation)
     )
 
-    def draws(varied: Any, held: Any) -> Any:
-        (params, x), (t, u, y, key) = varied, held
-        return (
-            model.initial(params).sample(key),
-            model.transition(params, x, t, u).sample(key),
-            model.observation(params, x, t, u).log_prob(y),
-        )
-
-    roughest = max(dependence(draws, (params, x), (t, u, y, jax.eval_shape(jax.random.key, 0))))
+    draws = functools.partial(one_step, model, False)
+    roughest = max(dependence(draws, (params, x), (t, u, y, abstract_key())))
     linear = [mean <= Dependence.AFFINE and not noise for mean, noise in (moving, seeing)]
-    return Structure(linear[0], linear[1], not moving[1], roughest == Dependence.MAY_JUMP)
+    may_jump = roughest == Dependence.MAY_JUMP
+    return Structure(linear[0], linear[1], not moving[1], may_jump, num_values(model))
 
 
 def structure_of(data: Prepared) -> Structure:

@@ -26,10 +26,12 @@ class Table:
     columns: dict[Any, np.ndarray] | None = None  # of a frame, each in its own type
     dates: Dates | None = None
     index: Any = None  # pandas' labels of the rows, where they are no dates
+    is_constant: bool = False  # an input that was given once for all rows
 
     def rows(self, order: np.ndarray) -> "Table":
         columns = self.columns and {name: column[order] for name, column in self.columns.items()}
-        return Table(self.name, self.values[order], columns, self.dates and self.dates[order])
+        dates = self.dates and self.dates[order]
+        return Table(self.name, self.values[order], columns, dates, is_constant=self.is_constant)
 
 
 def _is_gap(item: Any) -> bool:
@@ -144,10 +146,21 @@ def _plainer(value: Any) -> Any:
     return value
 
 
-def _of_frame(name: str, frame: Any, dates: Dates | None) -> Table:
+def is_frame(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array | list | tuple | dict | Table):
+        return False
+    frame = nw.from_native(_plainer(value), pass_through=True)
+    return isinstance(frame, nw.DataFrame | nw.LazyFrame)
+
+
+def _of_frame(name: str, frame: Any, dates: Dates | None, only: list[Any] | None) -> Table:
+    for absent in (key for key in only or () if key not in frame.columns):
+        raise ValueError(f"`{name}` has no column {absent!r}, only {frame.columns}. Add it.")
     columns = {}
     for column in frame.iter_columns():
         if dates is None and (dates := _dates(name, column)) is not None:
+            continue
+        if only is not None and column.name not in only:
             continue
         columns[column.name] = _numbers(f"Column {column.name!r} of `{name}`", column.to_numpy())
     if not columns:
@@ -155,8 +168,13 @@ def _of_frame(name: str, frame: Any, dates: Dates | None) -> Table:
     return Table(name, np.column_stack(list(columns.values())), columns, dates)
 
 
-def read(name: str, value: Any) -> Table:
-    """A frame without a date index takes its first column of dates as one."""
+def read(name: str, value: Any, only: list[Any] | None = None) -> Table:
+    """A frame without a date index takes its first column of dates as one.
+
+    Given `only`, its other columns are ignored.
+    """
+    if isinstance(value, Table):
+        return value
     if _checks.is_traced(value):
         return Table(name, jnp.asarray(value))
     if not isinstance(value, np.ndarray | jax.Array | list | tuple):
@@ -167,7 +185,7 @@ def read(name: str, value: Any) -> Table:
         index = nw.maybe_get_index(value)
         dates = None if index is None else _index_dates(name, index)
         if isinstance(value, nw.DataFrame):
-            table = _of_frame(name, value, dates)
+            table = _of_frame(name, value, dates, only)
         else:
             where = f"Column {value.name!r} of `{name}`" if value.name else f"`{name}`"
             table = Table(name, _numbers(where, value.to_numpy()), None, dates)

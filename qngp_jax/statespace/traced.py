@@ -8,8 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import Static
-from qngp_jax.statespace.laws import Custom, Law, Part, Source
+from qngp_jax.statespace.joint import Joint
+from qngp_jax.statespace.laws import Custom, Law, Part
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.packing import Packing, described, is_alike, is_real
+from qngp_jax.statespace.simulated import Simulated
+from qngp_jax.statespace.source import Source
+
+MOST_TRACES = 8  # of the transition, each of which widens the dtype of some leaf
 
 
 class Layout(NamedTuple):
@@ -17,12 +23,17 @@ class Layout(NamedTuple):
     transition: Part
     observation: Part
     proposal: Part | None
-    state_dtype: Any
+    state: Packing
+    observed: Packing | None  # None for an observation that is one array
     has_partial_gaps: bool = False  # in the data
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        return self.initial.shape or ()
+        return self.state.shape
+
+    @property
+    def state_dtype(self) -> Any:
+        return self.state.dtype
 
     @property
     def state_size(self) -> int:
@@ -30,18 +41,25 @@ class Layout(NamedTuple):
 
     @property
     def is_discrete(self) -> bool:
-        return not jnp.issubdtype(self.transition.dtype, jnp.floating)
+        """Whether the filters hold the state as integers. A pytree is packed into floats."""
+        return not is_real(self.state)
+
+    def by_name(self, observations: Any) -> Any:
+        """Anything that is shaped like rows of observations, as the user names its parts."""
+        if self.observed is None or observations is None:
+            return observations
+        return self.observed.split(observations)
 
 
 @dataclasses.dataclass(frozen=True)
 class TracedModel:
-    """Called as a `StateSpaceModel` is. Two are equal if they compute the same."""
+    """Called as a `StateSpaceModel` is, but on packed states. Equal if they compute the same."""
 
     initial: Law
     transition: Law
     observation: Law
     proposal: Law | None
-    state_dtype: Any
+    state: Packing
 
     @property
     def laws(self) -> list[Law]:
@@ -51,9 +69,9 @@ class TracedModel:
     @property
     def layout(self) -> Layout:
         parts = self.initial.part, self.transition.part, self.observation.part
-        return Layout(
-            *parts, None if self.proposal is None else self.proposal.part, self.state_dtype
-        )
+        proposal = None if self.proposal is None else self.proposal.part
+        observed = self.observation.packing if isinstance(self.observation, Joint) else None
+        return Layout(*parts, proposal, self.state, observed)
 
     @property
     def holds_tracers(self) -> bool:
@@ -75,33 +93,58 @@ class Draft(NamedTuple):
         except (TypeError, ValueError, IndexError):
             return None
 
+    def with_part_shapes(self, shapes: list[tuple[int, ...]]) -> "Draft":
+        """For an observation with named parts, those of the data."""
+        joint = self.model.observation
+        assert isinstance(joint, Joint)
+        rows = zip(joint.names, joint.laws, shapes, strict=True)
+        laws = [_with_density(self.observation.part(name), law, shape) for name, law, shape in rows]
+        joint = dataclasses.replace(joint, laws=tuple(laws), shapes=tuple(shapes))
+        return self._replace(model=dataclasses.replace(self.model, observation=joint))
+
     def finished(self, shape: tuple[int, ...]) -> TracedModel:
-        model = self.model
-        if model.observation.part.density_shape is None:
-            try:
-                observation = Custom(None, self.observation.density(shape), None)
-            except (TypeError, ValueError, IndexError) as error:
-                raise ValueError(
-                    f"The `log_prob` of `observation` fails on a row of `y`, of shape {shape}. "
-                    f"Put time along the first axis.\n{error}"
-                ) from error
-            model = dataclasses.replace(model, observation=observation)
+        observation, state = (
+            _with_density(self.observation, self.model.observation, shape),
+            self.model.state,
+        )
+        model = dataclasses.replace(self.model, observation=observation.packed(state))
         if self.proposal is None:
             return model
-        arguments = *self.proposal.arguments, jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-        proposal = dataclasses.replace(self.proposal, arguments=arguments).law(self.is_strict)
+        observed, y = model.layout.observed, jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        y = y if observed is None else jax.eval_shape(observed.split, y)
+        source = dataclasses.replace(self.proposal, arguments=(*self.proposal.arguments, y))
+        proposal = source.law(self.is_strict)
+        _check_agreement(state.outline, "proposal", proposal.outline)
+        proposal = _for_state(source, proposal, state).packed(state, observed)
         if proposal.part.density_shape is None or model.transition.part.density_shape is None:
             raise TypeError("With a `proposal`, both it and `transition` need `log_prob`.")
-        _check_agreement(model.initial.part, "proposal", proposal.part)
         return dataclasses.replace(model, proposal=proposal)
 
 
-def _check_agreement(initial: Part, name: str, part: Part) -> None:
-    if part.shape != initial.shape:
+def _with_density(source: Source, law: Law, shape: tuple[int, ...]) -> Law:
+    if law.part.density_shape is not None:
+        return law
+    try:
+        return Custom(None, source.density(shape), None)
+    except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
-            f"`initial` draws a state of shape {initial.shape} but `{name}` draws one of "
-            f"shape {part.shape}. Make them agree."
+            f"The `log_prob` of `observation` fails on a row of `y`, of shape {shape}. "
+            f"Put time along the first axis.\n{error}"
+        ) from error
+
+
+def _check_agreement(initial: Any, name: str, outline: Any) -> None:
+    if not is_alike(initial, outline) or described(outline) != described(initial):
+        raise ValueError(
+            f"`initial` draws a state of shape {described(initial)} but `{name}` draws one of "
+            f"shape {described(outline)}. Make them agree."
         )
+
+
+def _for_state(source: Source, law: Law, state: Packing) -> Law:
+    """A single array of integers is packed if some law is simulated, and then all must be."""
+    is_bare = not isinstance(law, Simulated) and isinstance(law.outline, jax.ShapeDtypeStruct)
+    return (source.simulated() if is_bare and not state.is_plain else law).packed(state)
 
 
 def abstract_arguments(params: Any, inputs: Any) -> tuple[Any, Any]:
@@ -122,18 +165,31 @@ def draft(
     """Checks the model's shapes without compiling anything. `inputs` has a leading time axis."""
     params, u = abstract_arguments(params, inputs)
 
-    def source(name: str, dtype: Any) -> Source:
-        x, t = jax.ShapeDtypeStruct(initial.part.shape, dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    def source(name: str, x: Any) -> Source:
+        t = jax.ShapeDtypeStruct((), jnp.int32)
         return Source(name, getattr(model, name), static, (params, x, t, u))
 
-    initial = Source("initial", model.initial, static, (params,)).law(is_strict)
-    transition = source("transition", initial.part.dtype).law(is_strict)
-    dtype = transition.part.dtype
-    if jnp.issubdtype(dtype, jnp.floating):
-        dtype = jnp.promote_types(initial.part.dtype, dtype)
-    if dtype != initial.part.dtype:
-        transition = source("transition", dtype).law(is_strict)
-    observation = source("observation", dtype)
-    traced = TracedModel(initial, transition, observation.law(is_strict), None, dtype)
-    _check_agreement(initial.part, "transition", transition.part)
-    return Draft(traced, observation, model.proposal and source("proposal", dtype), is_strict)
+    first = Source("initial", model.initial, static, (params, u))
+    initial = first.law(is_strict)
+    x, is_single = initial.outline, isinstance(initial.outline, jax.ShapeDtypeStruct)
+    for _ in range(MOST_TRACES):
+        transition = source("transition", x).law(is_strict)
+        _check_agreement(initial.outline, "transition", drawn := transition.outline)
+        is_simulated = isinstance(initial, Simulated) or isinstance(transition, Simulated)
+        if is_simulated or not is_single or is_real(drawn):
+            drawn = jax.tree.map(
+                lambda a, b: a.update(dtype=jnp.promote_types(a.dtype, b.dtype)), x, drawn
+            )
+        if drawn == x:
+            break
+        x = drawn
+    state = Packing.of(x, is_plain=is_single and (is_real(x) or not is_simulated))
+    observation = source("observation", x)
+    traced = TracedModel(
+        _for_state(first, initial, state),
+        _for_state(source("transition", x), transition, state),
+        observation.law(is_strict).packed(state),
+        None,
+        state,
+    )
+    return Draft(traced, observation, model.proposal and source("proposal", x), is_strict)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qngp_jax as qn
-from qngp_jax.filters.particle.normals import standard_normals
+from qngp_jax.statespace.bits import standard_normals
 from qngp_jax.statespace.logarithm import log
 
 CASES = {

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import all_finite
+from qngp_jax._arrays import all_finite, live_if
 from qngp_jax.filters import health
 from qngp_jax.filters.base import Detail, Estimator, Evaluation, Evidence, differentiated
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead import particles, states
 from qngp_jax.filters.lookahead import score as scores
-from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.lookahead.chain import Chain, Path, by_substep, noise_size, num_substeps
 from qngp_jax.filters.lookahead.plan import Plan, no_plan
 from qngp_jax.filters.particle import audit
 from qngp_jax.filters.particle.bootstrap import JUMPS, Bootstrap, more_particles
 from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
 from qngp_jax.filters.summaries import simulate_ahead
-from qngp_jax.filters.timeline import Moment, live_if, moments, take
+from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.statespace.data import Series
 
 # The guide costs about as much as this many particles, and a particle twice the bootstrap's.
@@ -47,7 +47,8 @@ class Lookahead(Sampler):
     takes_warm_start: ClassVar[bool] = True
 
     def check_memory(self, num_steps: int, keeps_history: bool) -> None:
-        size, width = self.layout.state_size, self.layout.transition.noise_size or 0
+        size, width = self.layout.state_size, noise_size(self.layout)
+        num_steps *= num_substeps(self.layout)
         numbers = (size + width) ** 2 * (16 if keeps_history else 4)
         numbers += keeps_history * self.num_particles * (3 * size + width)
         _checks.fits_in_memory(
@@ -57,11 +58,17 @@ class Lookahead(Sampler):
             'Use fewer particles, several shorter series, or `method="bootstrap"`.',
         )
 
-    def _rows(self, series: Series) -> Moment:
+    def _steps(self, series: Series) -> Moment:
         return moments(series, particles.num_rows(len(series.y)))
 
+    def _rows(self, series: Series) -> Moment:
+        return by_substep(self.layout, self._steps(series))
+
+    def _chain(self, params: Any, series: Series) -> Chain:
+        return Chain(self, params, take(series.inputs, 0))
+
     def warm_start(self, params: Any, series: Series) -> WarmStart:
-        path = modes.filtered_path(Chain(self, params), self._rows(series))
+        path = modes.filtered_path(self._chain(params, series), self._rows(series))
         return WarmStart(path, no_plan((len(path.states) // particles.BLOCK,), self.num_particles))
 
     def adopted(self, start: WarmStart) -> WarmStart:
@@ -69,13 +76,13 @@ class Lookahead(Sampler):
 
     def _mode(self, params: Any, series: Series, start: Path | None) -> modes.Mode:
         start = self.warm_start(params, series).path if start is None else start
-        return modes.search(Chain(self, params), start, self._rows(series))
+        return modes.search(self._chain(params, series), start, self._rows(series))
 
     def _run(
         self, params: Any, series: Series, key: jax.Array
     ) -> tuple[particles.Run, Diagnostics]:
         chain, rows, mode = (
-            Chain(self, params),
+            self._chain(params, series),
             self._rows(series),
             self._mode(params, series, None),
         )
@@ -109,25 +116,27 @@ class Lookahead(Sampler):
         num_steps, rows = len(series.y), self._rows(series)
         self.check_memory(num_steps, detail != "value")
         path, plan = (None, None) if start is None else start
-        chain, mode = Chain(self, params), self._mode(params, series, path)
+        chain, mode = self._chain(params, series), self._mode(params, series, path)
 
         def surrogate(params: Any, shifted: Moment) -> tuple[jax.Array, particles.Run]:
+            shifted = by_substep(self.layout, shifted)
             guiding, own = live_if(mode.is_usable, (params, shifted.shift))
-            live, own_rows = Chain(self, guiding), shifted._replace(shift=own)
+            live, own_rows = self._chain(guiding, series), shifted._replace(shift=own)
             centre = mode if detail == "value" else modes.following(live, mode, own_rows)
             guide = modes.guide_at(live, centre, own_rows)
             run = particles.run(self, chain, jax.lax.stop_gradient(guide), rows, key, plan)
             if detail == "value":
                 return jnp.zeros(()), run
-            return scores.surrogate(Chain(self, params), guide, shifted, run), run
+            return scores.surrogate(self._chain(params, series), guide, shifted, run), run
 
-        run, score, score_terms = differentiated(surrogate, params, rows, detail)
+        run, score, score_terms = differentiated(surrogate, params, self._steps(series), detail)
         terms, diagnostics = run.health.log_likelihood, self._diagnostics(run, mode, num_steps)
         if detail != "value" and self.structure.may_jump:
             sample = run.history.states.reshape(len(rows.t), -1, *self.layout.state_shape)
-            sample = jax.vmap(lambda x: audit.thinned(x, num_steps))(sample[:num_steps])
+            sample = sample[:: num_substeps(self.layout)][:num_steps]
+            sample = jax.vmap(lambda x: audit.thinned(x, num_steps))(sample)
             sample = sample.astype(self.layout.state_dtype)
-            jumps = audit.jumps(self, params, sample, take(rows, slice(num_steps)), key)
+            jumps = audit.jumps(self, params, sample, moments(series, num_steps), key)
             diagnostics = diagnostics._replace(jumps=jumps)
         if detail == "terms":
             diagnostics = diagnostics._replace(**self._modes(chain, mode.path, rows))
@@ -151,7 +160,8 @@ class Lookahead(Sampler):
             least_effective_size=jnp.minimum(sizes.min(), diagnostics.least_effective_size),
         )
         value, num_nan = jnp.sum(run.health.log_likelihood), run.health.num_nan[:num_steps]
-        result = FilterResult(*band, value, sizes, residuals, diagnostics.impossible_at, num_nan)
+        residuals = self.layout.by_name(residuals)
+        result = FilterResult.of(band, value, sizes, residuals, diagnostics.impossible_at, num_nan)
         return result, diagnostics
 
     def smooth(
@@ -169,7 +179,7 @@ class Lookahead(Sampler):
         run, diagnostics = self._run(params, series, key)
         last = run.particles.reshape(-1, *self.layout.state_shape), jnp.exp(run.log_weights)
         return simulate_ahead(
-            self.model, params, series, jax.random.fold_in(key, 3), level, future, num_steps, *last
+            self, params, series, jax.random.fold_in(key, 3), level, future, num_steps, *last
         ), diagnostics
 
     def rescored(self) -> Estimator | None:
@@ -210,7 +220,8 @@ class Lookahead(Sampler):
     def refined(self, evidence: Evidence) -> Estimator | None:
         if self.fallback is not None and self._is_beaten(evidence, self.fallback):
             return self.fallback
-        return more_particles(self, evidence, MOST_NUMBERS / self.layout.state_size)
+        size = self.layout.state_size * num_substeps(self.layout)
+        return more_particles(self, evidence, MOST_NUMBERS / size)
 
     def score_fault(self, diagnostics: Diagnostics) -> str | None:
         remedy = 'Use `method="bootstrap"`, or smooth the jump'

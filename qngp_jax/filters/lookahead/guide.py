@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from qngp_jax.filters import factors
 from qngp_jax.filters.factors import inner, product
 from qngp_jax.filters.kalman import Belief
-from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.lookahead.chain import Bent, Chain, Path, reached_by
 from qngp_jax.filters.timeline import Moment, take
 
 
@@ -149,21 +149,24 @@ def blind(path: Path) -> Guide:
     return Guide(leg(path.states[0], path.first_noise), jax.vmap(leg)(path.states, path.noise))
 
 
-def steer(law: Belief, leg: Leg, tilt: Tilt, push: jax.Array) -> tuple[jax.Array, jax.Array]:
+def steer(law: Belief | Bent, leg: Leg, tilt: Tilt, push: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The next state and its noise, for a departure `push` beyond what corrects the miss."""
-    reached = law.mean + product(law.factor, leg.noise)
+    reached = reached_by(law, leg.noise)
     departure = push - product(tilt.gain, reached - leg.target.centre)
-    return reached + product(law.factor, departure), leg.noise + departure
+    noise = leg.noise + departure
+    return law.at(noise) if isinstance(law, Bent) else reached + product(
+        law.factor, departure
+    ), noise
 
 
 def roll_out(chain: Chain, guide: Guide, rows: Moment, share: Any) -> Path:
     """The path that takes `share` of the guide's Newton step, and is held to it by feedback."""
 
-    def follow(law: Belief, leg: Leg) -> tuple[jax.Array, jax.Array]:
+    def follow(law: Belief | Bent, leg: Leg) -> tuple[jax.Array, jax.Array]:
         return steer(law, leg, leg.tilt, share * leg.tilt.offset)
 
     def step(x: jax.Array, row: tuple[Leg, Moment]) -> Any:
-        following, noise = follow(chain.move(x, row[1]), row[0])
+        following, noise = follow(chain.move(x, row[1], row[0].noise), row[0])
         return following, (x, noise)
 
     first, first_noise = follow(chain.start(), guide.first)

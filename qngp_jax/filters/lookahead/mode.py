@@ -11,7 +11,7 @@ from qngp_jax.filters.factors import inner, product
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead import guide as guides
 from qngp_jax.filters.lookahead import skew
-from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.lookahead.chain import Chain, Path, noise_size
 from qngp_jax.filters.timeline import Moment
 
 MOST_STEPS = 40
@@ -63,7 +63,7 @@ def _updated(chain: Chain, state: Belief, now: Moment) -> Belief:
 def filtered_path(chain: Chain, rows: Moment) -> Path:
     """A start for the search from a Gaussian filter, which follows even chaotic dynamics."""
     first, size = chain.start(), chain.estimator.layout.state_size
-    still = jnp.zeros(chain.estimator.layout.transition.noise_size or 0)
+    still = jnp.zeros(noise_size(chain.estimator.layout))
 
     def step(state: Belief, now: Moment) -> tuple[Belief, jax.Array]:
         state = _updated(chain, state, now)

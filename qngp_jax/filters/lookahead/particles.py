@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import finite_rows
-from qngp_jax.filters.factors import inner, product
+from qngp_jax.filters.factors import SMALL, inner, product
 from qngp_jax.filters.kalman import Belief
-from qngp_jax.filters.lookahead.chain import Chain
+from qngp_jax.filters.lookahead.chain import Bent, Chain, num_substeps
 from qngp_jax.filters.lookahead.guide import Guide, Leg, Lookout, steer, tilted
 from qngp_jax.filters.lookahead.plan import Plan, overlap, seal_of
 from qngp_jax.filters.particle import resampling
 from qngp_jax.filters.particle.forward import Health
-from qngp_jax.filters.particle.normals import standard_normals
 from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.timeline import Moment
+from qngp_jax.statespace.bits import standard_normals
 
 BLOCK = 8
 BULK_ELEMENTS = 2**21  # of noise, drawn at once if there are no more
@@ -51,7 +51,9 @@ def num_rows(num_steps: int) -> int:
     return num_steps + -num_steps % BLOCK
 
 
-def _draw(law: Belief, leg: Leg, noise: jax.Array, own_tilt: bool) -> tuple[jax.Array, jax.Array]:
+def _draw(
+    law: Belief | Bent, leg: Leg, noise: jax.Array, own_tilt: bool
+) -> tuple[jax.Array, jax.Array]:
     """A state, and the log of its density under `law` over that under the tilted law."""
     target, noise = leg.target, noise.astype(float)
     tilt = tilted(target.curvature, target.slope, law.factor, leg.noise) if own_tilt else leg.tilt
@@ -62,7 +64,7 @@ def _draw(law: Belief, leg: Leg, noise: jax.Array, own_tilt: bool) -> tuple[jax.
 
 def first_draws(chain: Chain, leg: Leg, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
     if not chain.has_gaussian_start:
-        return chain.first_draws(noise), jnp.zeros(len(noise))
+        return chain.first_draws(noise)
     return jax.vmap(lambda noise: _draw(chain.start(), leg, noise, False))(noise)
 
 
@@ -71,7 +73,10 @@ def moved(
 ) -> tuple[jax.Array, jax.Array]:
     """The next states, and the log of the factor that undoes the tilt of each."""
     own_tilt = not chain.estimator.structure.has_additive_noise
-    return jax.vmap(lambda x, z: _draw(chain.move(x, now), leg, z, own_tilt))(particles, noise)
+    own_tilt &= not chain.estimator.layout.transition.draws or len(leg.noise) <= SMALL
+    return jax.vmap(lambda x, z: _draw(chain.move(x, now, leg.noise), leg, z, own_tilt))(
+        particles, noise
+    )
 
 
 def log_observations(chain: Chain, rows: Moment, states: jax.Array) -> jax.Array:
@@ -194,7 +199,14 @@ def run(
     )
     error = jnp.sqrt(jnp.sum(jnp.where(ends, jnp.maximum(1 / sizes - 1 / count, 0), 0)))
     plan = Plan(seal, history.resampled, history.ancestors, history.log_chances)
+    health = by_step(health, num_substeps(sampler.layout))
     return Run(x, log_weights, health, error, first_noise, history, plan)
+
+
+def by_step(health: Health, count: int) -> Health:
+    """From rows that are substeps, `count` to a step."""
+    terms, sizes, num_nan = (leaf.reshape(-1, count) for leaf in health)
+    return Health(terms.sum(axis=1), sizes.min(axis=1), num_nan.sum(axis=1, dtype=jnp.int32))
 
 
 def ancestry(run: Run, last: jax.Array) -> tuple[jax.Array, jax.Array]:

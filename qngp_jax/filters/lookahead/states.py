@@ -9,13 +9,13 @@ from qngp_jax._arrays import all_finite, select
 from qngp_jax.filters import factors
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead import mode, particles
-from qngp_jax.filters.lookahead.chain import Chain, Path, matched
+from qngp_jax.filters.lookahead.chain import Chain, Path, by_substep, matched, num_substeps
 from qngp_jax.filters.lookahead.particles import BLOCK, Run
 from qngp_jax.filters.particle.forward import Cloud
 from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.particle.states import next_residuals, with_first_residuals
 from qngp_jax.filters.results import Band, SmoothResult
-from qngp_jax.filters.summaries import summarise
+from qngp_jax.filters.summaries import summarise_states
 from qngp_jax.filters.timeline import Moment, take
 
 WINDOW = 2 * BLOCK
@@ -35,8 +35,8 @@ def filtered(
     For each time, the filter runs afresh over the last `WINDOW` steps, with a guide that sees no
     further. It starts from the normal that matches the cloud it found for that earlier time.
     """
-    size, steps = sampler.layout.state_size, jnp.arange(WINDOW)
-    first, residual_key = Chain(sampler, params).start(), jax.random.fold_in(key, 3)
+    size, steps, u = sampler.layout.state_size, jnp.arange(WINDOW), take(rows.u, 0)
+    first, residual_key = Chain(sampler, params, u).start(), jax.random.fold_in(key, 3)
     first = Belief(first.mean, factors.compress(first.factor, size)[0])
 
     def step(earlier: Belief, t: jax.Array) -> Any:
@@ -48,7 +48,8 @@ def filtered(
             observed=window.observed & is_new.reshape(-1, *[1] * (window.y.ndim - 1)),
             moves=begin + steps < t,
         )
-        chain = Chain(sampler, params, select(begin == 0, first, take(earlier, begin % WINDOW)))
+        window = by_substep(sampler.layout, window)
+        chain = Chain(sampler, params, u, select(begin == 0, first, take(earlier, begin % WINDOW)))
         start: Path = mode.filtered_path(chain, window)
         guide = mode.guide_at(chain, mode.search(chain, start, window), window)
         run = particles.run(sampler, chain, guide, window, jax.random.fold_in(key, 4 + t))
@@ -57,7 +58,7 @@ def filtered(
         belief = matched(run.particles, weights)
         belief = select(all_finite(belief), belief, take(earlier, (t - 1) % WINDOW))
         return jax.tree.map(lambda kept, new: kept.at[t % WINDOW].set(new), earlier, belief), (
-            summarise(cloud.particles, weights, level),
+            summarise_states(sampler, cloud.particles, weights, level),
             run.health.effective_size.min(),
             next_residuals(sampler, params, cloud, rows, t, residual_key),
         )
@@ -75,14 +76,19 @@ def smoothed(
     def block(lagged: jax.Array, row: particles.History) -> Any:
         """Rows of `lagged` are the weights as they stood at the next few resamplings."""
         weights = lagged[-1]
-        band = jax.vmap(lambda x: summarise(_shaped(sampler, x), weights, level))(row.states)
+        band = jax.vmap(lambda x: summarise_states(sampler, _shaped(sampler, x), weights, level))(
+            row.states
+        )
         before = jnp.zeros_like(lagged).at[:, row.ancestors].add(lagged)
         pushed = jnp.concatenate([jnp.exp(row.log_weights)[None], before[:-1]])
         sizes = jnp.full(BLOCK, 1 / jnp.sum(weights**2))
         return jnp.where(row.resampled, pushed, before), (band, sizes)
 
     found = jax.lax.scan(block, jnp.tile(last, (SMOOTHING_LAG, 1)), history, reverse=True)[1]
-    band, sizes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:num_steps], found)
+    count = num_substeps(sampler.layout)
+    steps = slice(0, num_steps * count, count)
+    band, sizes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[steps], found)
     chosen = jax.random.choice(key, sampler.num_particles, (num_paths,), p=last)
-    paths = particles.along(history.states, particles.ancestry(run, chosen)[1])[:num_steps]
-    return SmoothResult(*Band(*band), _shaped(sampler, paths.swapaxes(0, 1)), sizes)
+    paths = particles.along(history.states, particles.ancestry(run, chosen)[1])[steps]
+    paths = sampler.layout.state.unpack(_shaped(sampler, paths.swapaxes(0, 1)))
+    return SmoothResult.of(band, paths, sizes)

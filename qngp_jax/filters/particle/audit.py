@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from qngp_jax._arrays import is_finite
 from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.particle.normals import standard_normals
 from qngp_jax.filters.timeline import Moment, take
+from qngp_jax.statespace.bits import standard_normals
 from qngp_jax.statespace.distributions import log_density
 from qngp_jax.statespace.gaussian import Gaussian
+from qngp_jax.statespace.simulated import Simulation, recorded, replayed
 
 NUM_STATES = 512  # over all the steps, each of which has at least one
 NUDGES = (0.1, -0.1)  # relative changes of the parameters
@@ -56,12 +58,13 @@ def supports(
     """`states` has the axes (time, sample)."""
     model, layout, amounts = estimator.model, estimator.layout, jnp.array(NUDGES)
     start_moves: Any = True
+    u, real = take(rows.u, 0), layout.state.real_slots
     if layout.initial.density_shape is not None:
 
         def try_start(key: jax.Array) -> jax.Array:
-            x = model.initial(params).sample(key)
+            x = model.initial(params, u).sample(key)
             densities = jax.vmap(
-                lambda a: log_density(model.initial(_nudged(estimator, params, a)), x)
+                lambda a: log_density(model.initial(_nudged(estimator, params, a), u), x)
             )(jnp.append(amounts, 0))
             return _leaves_support(densities[-1], densities[:-1])
 
@@ -74,18 +77,18 @@ def supports(
         law = model.transition(params, x, now.t, now.u)
         if isinstance(law, Gaussian):
             new = law.from_noise(noise.reshape(law.noise_shape))
-            has_atom = ~law.flat_factor().any(axis=1).all()
         else:
-            new, has_atom = law.sample(noise), jnp.array(False)
+            new = law.sample(noise)
+        has_atom = law.has_atom() if isinstance(law, Gaussian | Simulation) else jnp.array(False)
 
         def density(amount: jax.Array) -> jax.Array:
             # A first state that is differentiated through its draw carries the parameters too.
-            moved = x if layout.is_discrete else x + (start_moves * amount * x).astype(x.dtype)
+            moved = x + (start_moves * amount * (x * real)).astype(x.dtype)
             nudged = _nudged(estimator, params, amount)
             return log_density(model.transition(nudged, moved, now.t, now.u), new)
 
         densities = jax.vmap(density)(jnp.append(amounts, 0))
-        counts = now.moves & jnp.isfinite(x).all() & jnp.isfinite(new).all()
+        counts = now.moves & is_finite(x).all() & is_finite(new).all()
         return counts & _leaves_support(densities[-1], densities[:-1]), counts & has_atom
 
     shape, size = states.shape[:2], layout.transition.noise_size
@@ -95,41 +98,63 @@ def supports(
 
 
 def jumps(
-    estimator: Estimator, params: Any, states: jax.Array, rows: Moment, key: jax.Array
+    estimator: Estimator,
+    params: Any,
+    states: jax.Array,
+    rows: Moment,
+    key: jax.Array,
+    holds: bool = False,
 ) -> Any:
     """Whether, with the random numbers held, the density of the next few observations jumps.
 
-    The change over a segment is halved again and again. A jump is what does not shrink.
+    The change over a segment is halved again and again. A jump is what does not shrink. A
+    simulator's discrete draws are held too, and with `holds` all its draws.
     """
     model, layout = estimator.model, estimator.layout
     if layout.is_discrete or not estimator.structure.may_jump:
         return layout.is_discrete
     length, width = states.shape[:2]
-    spread = jnp.nan_to_num(jnp.nanstd(states, axis=(0, 1)))
+    spread = jnp.nan_to_num(jnp.nanstd(states, axis=(0, 1))) * layout.state.real_slots
 
     def begin(index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         keys = jax.random.split(jax.random.fold_in(key, index), 3 + HORIZON)
         t = jax.random.randint(keys[0], (), 0, length)
         return jnp.where(index % 8 == 0, 0, t), keys[1:3], keys[3:]
 
-    def run(index: jax.Array, share: jax.Array, drift: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def draw(law: Any, key: jax.Array, record: Any) -> tuple[jax.Array, Any, Any]:
+        if record is None:
+            return *recorded(law, key), 0.0
+        x, term = replayed(law, key, record, holds)
+        return x, None, term
+
+    def walk(index: jax.Array, share: Any, drift: Any, records: Any) -> tuple[Any, Any, Any]:
         t, (start_key, drift_key), keys = begin(index)
         own = _nudged(estimator, params, 0.2 * share, index // 8)
         way = jax.random.uniform(drift_key, spread.shape, spread.dtype, -0.3, 0.3)
-        x = states[t, index % width] + drift * share * way * spread
-        x = jnp.where(t == 0, model.initial(own).sample(start_key), x).astype(states.dtype)
+        first, made, term = draw(model.initial(own, take(rows.u, 0)), start_key, records[0])
+        x = jnp.where(t == 0, first, states[t, index % width] + drift * share * way * spread)
 
-        def step(x: jax.Array, row: tuple[jax.Array, jax.Array]) -> Any:
+        def step(x: jax.Array, row: Any) -> Any:
             now = take(rows, jnp.minimum(row[0], length - 1))
-            new = model.transition(own, x, now.t, now.u).sample(row[1]).astype(x.dtype)
-            return jnp.where(now.moves, new, x), estimator.log_observation(own, x, now)
+            new, made, term = draw(model.transition(own, x, now.t, now.u), *row[1:])
+            seen = estimator.log_observation(own, x, now)
+            return jnp.where(now.moves, new.astype(x.dtype), x), (seen, now.moves * term, made)
 
-        last, densities = jax.lax.scan(step, x, (t + jnp.arange(HORIZON), keys))
-        return jnp.sum(densities).astype(float), last
+        steps = t + jnp.arange(HORIZON), keys, records[1]
+        last, (seen, terms, later) = jax.lax.scan(step, x.astype(states.dtype), steps)
+        # The held draws' densities change so much that they can hide a jump in the observations'.
+        held = jnp.where(index % 3 == 0, (t == 0) * term + jnp.sum(terms), 0)
+        return (jnp.sum(seen) + held).astype(float), last, (made, later)
+
+    indices, ends, records = jnp.arange(NUM_SEGMENTS), jnp.array([0.01, 1]), (None, None)
+    if layout.initial.draws or layout.transition.draws:
+        records = jax.vmap(lambda index: walk(index, 0.0, 0.0, (None, None))[2])(indices)
+
+    def run(index: jax.Array, share: jax.Array, drift: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return walk(index, share, drift, take(records, index))[:2]
 
     # The parameters act through the state only if they move it. Starting just off the state skips
     # a test for equality with a discrete value.
-    indices, ends = jnp.arange(NUM_SEGMENTS), jnp.array([0.01, 1])
     both = jax.vmap(jax.vmap(run, (0, None, None)), (None, 0, None))
 
     drift = jnp.any(jnp.abs(jnp.diff(both(indices, ends, jnp.array(0.0))[1], axis=0)) > 0)

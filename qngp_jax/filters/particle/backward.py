@@ -26,8 +26,12 @@ HISTORY_BYTES = 2**27
 
 def keep_record(cloud: Any, record: Record, now: Moment) -> Record:
     """Indices are narrowed where they fit, since fresh memory is a fifth of a gradient's time."""
-    fits = len(record.ancestors) <= 2**16
+    fits, record = len(record.ancestors) <= 2**16, record._replace(draws=None)
     return record._replace(ancestors=record.ancestors.astype(jnp.uint16)) if fits else record
+
+
+def _keep_with_draws(cloud: Any, record: Record, now: Moment) -> Record:
+    return keep_record(cloud, record, now)._replace(draws=record.draws)
 
 
 def history_bytes(sampler: Sampler, num_steps: int) -> int:
@@ -35,14 +39,21 @@ def history_bytes(sampler: Sampler, num_steps: int) -> int:
     return num_steps * sampler.num_particles * (state + 8)  # with a weight and an ancestor
 
 
-def filter_for_sweep(sampler: Sampler, params: Any, series: Any, key: jax.Array) -> Pass:
+def filter_for_sweep(
+    sampler: Sampler, params: Any, series: Any, key: jax.Array, wants_draws: bool = False
+) -> Pass:
     """Keeps whole records if they fit, and otherwise only what `sample_of_states` reads."""
 
     def keep_sample(cloud: Any, record: Record, now: Moment) -> jax.Array:
         return audit.thinned(record.particles, len(series.y))
 
-    keep = history_bytes(sampler, len(series.y)) <= HISTORY_BYTES
-    return forward.run_filter(sampler, params, series, key, keep_record if keep else keep_sample)
+    spare = HISTORY_BYTES - history_bytes(sampler, len(series.y))
+    keep: forward.Watcher = keep_record if spare >= 0 else keep_sample
+    if wants_draws and sampler.draws:
+        size = len(series.y) * sampler.num_particles * sampler.draws.num_bytes
+        # A guide's draws cannot be made again from their keys alone, but only with their chunk.
+        keep = _keep_with_draws if size <= spare else keep_sample if sampler.is_guided else keep
+    return forward.run_filter(sampler, params, series, key, keep)
 
 
 def sample_of_states(run: Pass) -> jax.Array:
@@ -70,7 +81,8 @@ def sweep(
     def one_chunk(carry: Any, piece: Any) -> tuple[Any, Any]:
         chunk, start, records = piece
         if not isinstance(records, Record):
-            records = forward.run_chunk(sampler, params, start, chunk, keep_record)[1][1]
+            keep = _keep_with_draws if sampler.is_guided else keep_record
+            records = forward.run_chunk(sampler, params, start, chunk, keep)[1][1]
         records = records._replace(noise=forward.randomness(sampler, chunk)[0])
         shape = (len(chunk.moments.t), min(num_candidates, count) - 1)
         if num_candidates >= count:

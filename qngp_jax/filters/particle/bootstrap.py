@@ -11,7 +11,7 @@ from qngp_jax._arrays import all_finite
 from qngp_jax.filters import health
 from qngp_jax.filters.base import Detail, Estimator, Evaluation, Evidence
 from qngp_jax.filters.health import Diagnostics
-from qngp_jax.filters.particle import audit, backward, forward, scores, states
+from qngp_jax.filters.particle import audit, backward, forward, replay, scores, states
 from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
 from qngp_jax.filters.summaries import simulate_ahead
@@ -23,10 +23,15 @@ MOST_PARTICLES = 65536
 MOST_PARTICLE_STEPS = 5e7
 # Below this noise share the transition has no density to working precision.
 SINGULAR_NOISE = 1e-5
+UNSTEADY = 0.7  # a deviation of the log-likelihood at which a guide is worth compiling
 
 JUMPS = (
     "the model jumps with the state or the parameters, as at a threshold or a discrete draw, and "
     "a pathwise score cannot see that"
+)
+_ROUNDS = (
+    "a parameter reaches a rounding or a threshold with no draw in between, and no score can see "
+    "that. Draw the count or the event, as with qn.Binomial, or smooth the jump"
 )
 _MOVES = (
     "the parameters move the support of `transition`, as where noise is zero or bounded, and "
@@ -47,21 +52,43 @@ class Bootstrap(Sampler):
     score: str = "auto"
     discount: float = 1.0
     better_method: str | None = dataclasses.field(default=None, compare=False)  # for warnings
+    guided: Estimator | None = dataclasses.field(
+        default=None, compare=False
+    )  # that may serve better
 
     method: ClassVar[str] = "bootstrap"
     is_smooth: ClassVar[bool] = False
     can_be_tempered: ClassVar[bool] = True
 
+    def replays(self, score: str) -> bool:
+        """Whether that score comes from a simulator's single draws."""
+        return self.draws is not None and (score == "pathwise" or not self.draws.is_dense)
+
     @property
     def available_scores(self) -> tuple[str, ...]:
-        """Those of "backward" and "pathwise" that the model's shapes allow."""
+        """Those that the model's shapes allow and that differ, with the preferred one first."""
+        if self.draws and not self.draws.is_dense:
+            names = ("paths", "pathwise") if self.draws.prefers_holding else ("pathwise", "paths")
+            return names[: 1 + self.draws.has_choice]
         layout = self.layout
         has_density = layout.transition.density_shape is not None
         if layout.is_discrete and not (has_density and layout.initial.density_shape is not None):
             raise TypeError(
                 "A score for discrete states needs `log_prob` in `initial` and `transition`."
             )
-        return ("backward",) * has_density + ("pathwise",) * (not layout.is_discrete)
+        can_follow = layout.state.is_real or self.draws is not None or not has_density
+        return ("backward",) * has_density + ("pathwise",) * can_follow
+
+    def _audited(
+        self, params: Any, series: Series, run: forward.Pass
+    ) -> tuple[Diagnostics, audit.Supports]:
+        rows = moments(series, len(series.y))
+        trial = self, params, backward.sample_of_states(run), rows, run.spare_key
+        supports, jumps = audit.supports(*trial), audit.jumps(*trial)
+        moves = supports.transition_moves
+        if self.draws and not self.draws.is_dense:
+            moves = audit.jumps(*trial, holds=True) if self.draws.has_choice else jumps
+        return run.health.diagnostics()._replace(support_moves=moves, jumps=jumps), supports
 
     def evaluate(
         self, params: Any, series: Series, key: jax.Array, detail: Detail, start: Any = None
@@ -69,28 +96,32 @@ class Bootstrap(Sampler):
         if detail == "value" and self.score == "auto":
             run = forward.run_filter(self, params, series, key)
             return Evaluation(run.health.log_likelihood, run.health.diagnostics())
-        run = backward.filter_for_sweep(self, params, series, key)
-        trial = params, backward.sample_of_states(run), moments(series, len(series.y))
-        supports = audit.supports(self, *trial, run.spare_key)
-        diagnostics = run.health.diagnostics()._replace(
-            support_moves=supports.transition_moves, jumps=audit.jumps(self, *trial, run.spare_key)
-        )
+        names = self.available_scores if self.score == "auto" else (self.score,)
+        if self.replays("paths") and not self.structure.may_jump:
+            names = names[:1]
+        wants_draws = detail != "value" and self.replays(names[0])
+        run = backward.filter_for_sweep(self, params, series, key, wants_draws)
+        diagnostics, supports = self._audited(params, series, run)
         if detail == "value":
             return Evaluation(run.health.log_likelihood, diagnostics)
         if detail == "terms" or self.score == "auto":
             diagnostics = diagnostics._replace(noise_share=scores.noise_share(self, params, run))
 
         def using(score: str) -> scores.Score:
-            by_time = detail == "terms"
-            return scores.swept_score(self, params, run, score, self.discount, supports, by_time)
+            sweep = replay.replayed_score if self.replays(score) else scores.swept_score
+            return sweep(self, params, run, score, self.discount, supports, detail == "terms")
 
-        names = self.available_scores if self.score == "auto" else (self.score,)
         if len(names) == 1:
             result = using(names[0])
         else:
             is_faint = diagnostics.noise_share < scores.FAINT_NOISE
-            pathwise = diagnostics.support_moves | (is_faint & jnp.logical_not(diagnostics.jumps))
-            result = jax.lax.cond(pathwise, lambda: using("pathwise"), lambda: using("backward"))
+            is_better = jnp.logical_not(diagnostics.jumps) & (is_faint | (names[0] == "pathwise"))
+            (other,) = set(names) - {"pathwise"}
+            result = jax.lax.cond(
+                diagnostics.support_moves | is_better,
+                lambda: using("pathwise"),
+                lambda: using(other),
+            )
         # A likelihood of -inf has no slope to speak of.
         possible = all_finite(run.health.log_likelihood)
         result = jax.tree.map(lambda leaf: jnp.where(possible, leaf, 0), result)
@@ -112,7 +143,7 @@ class Bootstrap(Sampler):
         run = forward.run_filter(self, params, series, key)
         cloud = run.last.particles, jnp.exp(run.last.log_weights)
         return simulate_ahead(
-            self.model, params, series, run.spare_key, level, future, num_steps, *cloud
+            self, params, series, run.spare_key, level, future, num_steps, *cloud
         ), run.health.diagnostics()
 
     def _is_wrong(self, diagnostics: Diagnostics) -> Any:
@@ -123,7 +154,7 @@ class Bootstrap(Sampler):
     def rescored(self) -> "Bootstrap | None":
         if "score" not in self.open_choices or len(self.available_scores) == 1:
             return None
-        other = "pathwise" if self.score == "backward" else "backward"
+        (other,) = set(self.available_scores) - {self.score}
         return dataclasses.replace(self, score=other)
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
@@ -146,8 +177,22 @@ class Bootstrap(Sampler):
         agrees = np.sum((own.mean - other.mean) ** 2) < 10 * own.variance / own.num_replicates
         return rival if agrees and other.variance < own.variance / 2 else None
 
+    def is_beaten_by(self, rival: Estimator, evidence: Evidence) -> bool:
+        own = evidence.scatter
+        if not evidence.is_strained and (own.value_deviation < UNSTEADY or evidence.is_familiar):
+            return False
+        other = evidence.scatter_of(rival)
+        # Both are unbiased, so one that is clearly lower misses much of the likelihood.
+        gain = (other.value - own.value) / (1 + 3 * np.hypot(own.value_error, other.value_error))
+        return bool(gain > 1 or (gain > -1 and 1.5 * other.value_deviation < own.value_deviation))
+
     def refined(self, evidence: Evidence) -> Estimator | None:
+        if self.guided is not None and self.is_beaten_by(self.guided, evidence):
+            return self.guided
         return self._steadier_score(evidence) or more_particles(self, evidence, MOST_PARTICLE_STEPS)
+
+    def goes_on_from(self, other: Estimator) -> bool:
+        return isinstance(other, Bootstrap)
 
     def refuses_score(self, diagnostics: Diagnostics) -> Any:
         is_named = self.score != "auto" and "score" not in self.open_choices
@@ -156,19 +201,29 @@ class Bootstrap(Sampler):
     def score_fault(self, diagnostics: Diagnostics) -> str | None:
         if not np.any(self._is_wrong(diagnostics)):
             return None
-        if self.layout.transition.density_shape is None:
-            return f"{JUMPS}. Give `transition` a `log_prob`, or smooth the jump"
+        if self.replays("paths"):
+            if diagnostics.jumps.any() and diagnostics.support_moves.any():
+                return _ROUNDS
+        elif self.layout.transition.density_shape is None:
+            return (
+                f"{JUMPS}. Write `transition` as a qn.Simulator, give it a `log_prob`, or smooth "
+                "the jump"
+            )
         if diagnostics.jumps.any() and diagnostics.support_moves.any():
             return f"{JUMPS}; and {_MOVES}. Smooth the jump, or give every component some noise"
         return (JUMPS if self.score == "pathwise" else _MOVES) + '. Use `score="auto"`'
 
     def warnings(self, diagnostics: Diagnostics) -> list[str]:
         remedy = "more particles, a `proposal`, or better parameters"
+        if self.layout.transition.density_shape is None:
+            remedy = "more particles or better parameters"
         if self.better_method is not None:
             remedy = f'`method="{self.better_method}"`, more particles, or better parameters'
         return health.particle_concerns(diagnostics, self.num_particles, remedy)
 
     def noise_remedy(self) -> str:
+        if self.layout.transition.density_shape is None:
+            return f"Raise `num_particles` above {self.num_particles}."
         return f"Raise `num_particles` above {self.num_particles}, or give the model a `proposal`."
 
     def settings(self) -> dict[str, Any]:

@@ -15,10 +15,11 @@ from qngp_jax._arrays import finite_rows
 from qngp_jax.filters.health import Diagnostics, first
 from qngp_jax.filters.particle import resampling
 from qngp_jax.filters.particle.sampler import Sampler
-from qngp_jax.filters.timeline import Moment, moments
+from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.statespace.data import Series
 
 CHUNK_ELEMENTS = 2**16
+CHUNK_BYTES = 2**26  # of a guided simulator's draws
 
 
 class Cloud(NamedTuple):
@@ -52,6 +53,7 @@ class Record(NamedTuple):
     ancestors: jax.Array  # of the particles at t + 1
     resampled: jax.Array
     noise: Any = None  # not stored: the backward sweep draws it again
+    draws: Any = None  # a simulator's, which cost far more to draw again
 
 
 class Chunk(NamedTuple):
@@ -62,12 +64,17 @@ class Chunk(NamedTuple):
 Watcher = Callable[[Cloud, Record, Moment], Any]
 
 
-def chunks(sampler: Sampler, series: Series, key: jax.Array) -> Chunk:
+def chunks(sampler: Sampler, series: Series, key: jax.Array, guide: Any) -> Chunk:
     num_steps = len(series.y)
     target = max(CHUNK_ELEMENTS // sampler.num_particles, math.isqrt(num_steps) // 2, 1)
+    if sampler.is_guided and sampler.draws:
+        target = min(
+            target, max(1, CHUNK_BYTES // sampler.num_particles // sampler.draws.num_bytes)
+        )
     count = math.ceil(num_steps / target)
     length = math.ceil(num_steps / count)
     rows = moments(series, count * length)
+    rows = rows._replace(guide=take(guide, rows.t))
     return Chunk(
         jax.tree.map(lambda leaf: leaf.reshape(count, length, *leaf.shape[1:]), rows),
         jax.random.split(key, count),
@@ -78,9 +85,9 @@ def unchunk(tree: Any, num_steps: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:num_steps], tree)
 
 
-def first_cloud(sampler: Sampler, params: Any, key: jax.Array) -> Cloud:
+def first_cloud(sampler: Sampler, params: Any, u: Any, key: jax.Array) -> Cloud:
     count = sampler.num_particles
-    return Cloud(sampler.start(params, key), jnp.full(count, -math.log(count), float))
+    return Cloud(sampler.start(params, u, key), jnp.full(count, -math.log(count), float))
 
 
 def _step(
@@ -88,6 +95,8 @@ def _step(
 ) -> tuple[Cloud, Health, Record]:
     count, x = sampler.num_particles, cloud.particles
     log_weights = cloud.log_weights + sampler.log_observations(params, x, now)
+    if (ahead := sampler.look_ahead(x, now)) is not None:
+        log_weights += ahead
     valid = (log_weights < jnp.inf) & finite_rows(x)
     log_weights = jnp.where(valid, log_weights, -jnp.inf).astype(cloud.log_weights.dtype)
     peak = jnp.max(log_weights)
@@ -114,11 +123,17 @@ def _step(
     # The branch also keeps XLA from fusing the resampler into a gather, which does not vectorise.
     ancestors = jax.lax.cond(resampled, redraw, lambda: identity)
     parents = x.at[ancestors].get(mode="promise_in_bounds")
-    children, log_ratio = sampler.move(params, parents, sampler.expand_move(noise), now)
+    noise, draws = sampler.expand_move(noise), None
+    if sampler.draws is None:
+        children, log_ratio = sampler.move(params, parents, noise, now)
+    else:
+        children, draws, log_ratio = sampler.recorded_move(params, parents, noise[0], now)
     carried = jnp.where(resampled, -math.log(count), log_weights)
+    if ahead is not None:
+        carried -= ahead[ancestors].astype(carried.dtype)
     if log_ratio is not None:
         carried += log_ratio.astype(carried.dtype)
-    record = Record(x, log_weights.astype(jnp.float32), ancestors, resampled)
+    record = Record(x, log_weights.astype(jnp.float32), ancestors, resampled, draws=draws)
     return Cloud(jnp.where(now.moves, children, x), carried), health, record
 
 
@@ -156,18 +171,22 @@ class Pass(NamedTuple):
     initial_key: jax.Array
     spare_key: jax.Array
 
+    @property
+    def first_moment(self) -> Moment:
+        return take(self.chunks.moments, (0, 0))
+
 
 def run_filter(
     sampler: Sampler, params: Any, series: Series, key: jax.Array, watch: Watcher | None = None
 ) -> Pass:
     initial_key, time_key, spare_key = jax.random.split(key, 3)
-    pieces = chunks(sampler, series, time_key)
+    pieces = chunks(sampler, series, time_key, sampler.guide(params, series))
 
     def advance(cloud: Cloud, chunk: Chunk) -> tuple[Cloud, Any]:
         following, (health, watched) = run_chunk(sampler, params, cloud, chunk, watch)
         return following, (health, watched, cloud)
 
-    start = first_cloud(sampler, params, initial_key)
+    start = first_cloud(sampler, params, take(series.inputs, 0), initial_key)
     last, (health, watched, starts) = jax.lax.scan(advance, start, pieces)
     health = unchunk(health, len(series.y))
     return Pass(last, health, watched, starts, pieces, initial_key, spare_key)

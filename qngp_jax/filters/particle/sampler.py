@@ -1,17 +1,26 @@
 """The model's distributions applied to a whole cloud of particles."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.particle.normals import antithetic, standard_normals
 from qngp_jax.filters.timeline import Moment
+from qngp_jax.statespace.bits import standard_normals
+from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.distributions import log_density
 from qngp_jax.statespace.gaussian import Gaussian
-from qngp_jax.statespace.laws import Part
+from qngp_jax.statespace.laws import Draws, Part
+
+
+def antithetic(noise: jax.Array, count: int) -> jax.Array:
+    """`count` rows from half as many: each followed by its opposite.
+
+    Neighbours often share a parent, so their errors cancel, and each still has the right law.
+    """
+    return jnp.stack([noise, -noise], axis=1).reshape(-1, *noise.shape[1:])[:count]
 
 
 def draw(distribution: Any, noise: jax.Array) -> jax.Array:
@@ -29,6 +38,21 @@ class Sampler(Estimator):
     resample_below: float = 0.5
     resampling: str = "systematic"
 
+    is_guided: ClassVar[bool] = False
+
+    def guide(self, params: Any, series: Series) -> Any:
+        """For each step, what `look_ahead` reads and the feedback for a simulator's draws."""
+        return None
+
+    def look_ahead(self, x: jax.Array, now: Moment) -> jax.Array | None:
+        """A guess at the log-likelihood of the later observations, by which to resample."""
+        return None
+
+    @property
+    def draws(self) -> Draws | None:
+        """If the particles move by a law whose single draws can be replayed."""
+        return self.layout.transition.draws if self.model.proposal is None else None
+
     def noise(self, part: Part | None, key: jax.Array, num_steps: int) -> jax.Array | None:
         """Randomness for several steps at once, in the compact form that `expand` reads."""
         if part is None:
@@ -44,10 +68,12 @@ class Sampler(Estimator):
             return jax.random.split(noise, self.num_particles)
         return antithetic(noise, self.num_particles)
 
-    def start(self, params: Any, key: jax.Array) -> jax.Array:
+    def first_noise(self, key: jax.Array) -> jax.Array:
         part = self.layout.initial
-        noise = self.expand(part, self.noise(part, key, 1)[0])  # type: ignore[index]
-        x = jax.vmap(lambda z: draw(self.model.initial(params), z))(noise)
+        return self.expand(part, self.noise(part, key, 1)[0])  # type: ignore[index]
+
+    def start(self, params: Any, u: Any, key: jax.Array) -> jax.Array:
+        x = jax.vmap(lambda z: draw(self.model.initial(params, u), z))(self.first_noise(key))
         return x.astype(self.layout.state_dtype)
 
     def expand_move(self, noise: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -72,6 +98,20 @@ class Sampler(Estimator):
             return jnp.where(use, new, unguided), jnp.where(use, log_ratio, 0)
 
         return jax.vmap(one)(parents, *noise)
+
+    def recorded_move(
+        self, params: Any, parents: jax.Array, keys: jax.Array, now: Moment
+    ) -> tuple[jax.Array, Any, jax.Array | None]:
+        """As `move`, with a simulator's records between. Their axes are (substeps, particles)."""
+
+        def one(x: jax.Array, key: jax.Array) -> Any:
+            law = self.model.transition(params, x, now.t, now.u)
+            if now.guide is None:
+                return *law.recorded(key), None
+            following, records, log_ratio = law.guided(key, now.guide[1])
+            return following, records, jnp.where(now.moves, log_ratio, 0)
+
+        return jax.vmap(one, 0, (0, 1, 0))(parents, keys)
 
     def log_transition(
         self, params: Any, parents: jax.Array, children: jax.Array, now: Moment

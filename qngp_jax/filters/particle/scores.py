@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import finite_rows, ratio, where_rows
+from qngp_jax._arrays import finite_rows, live_if, ratio, where_rows
 from qngp_jax.filters.particle import backward
 from qngp_jax.filters.particle.audit import Supports
 from qngp_jax.filters.particle.forward import Pass, Record
 from qngp_jax.filters.particle.sampler import Sampler
-from qngp_jax.filters.timeline import Moment, live_if
+from qngp_jax.filters.timeline import Moment
 from qngp_jax.statespace.distributions import log_density
+from qngp_jax.statespace.simulated import replayed
 
 SCORES = ("auto", "pathwise", "paths", "backward", "marginal")
 BACKWARD_CANDIDATES = 2
@@ -24,7 +25,7 @@ class Score(NamedTuple):
     by_time: Any  # with a leading time axis, and without the initial distribution's term
 
 
-class _Weighted(NamedTuple):
+class Weighted(NamedTuple):
     """Smoothing weights, with the index of a live particle: one on a line that survives."""
 
     weights: jax.Array
@@ -33,6 +34,12 @@ class _Weighted(NamedTuple):
     def sound(self, rows: jax.Array) -> jax.Array:
         """Replaces weightless rows, since zero times an overflow would spoil a gradient."""
         return where_rows(self.weights > 0, rows, rows[self.stand_in])
+
+
+def less_baseline(weights: jax.Array, priors: jax.Array) -> jax.Array:
+    """For terms with a mean of zero under `priors`. The scaling leaves out each one's own share."""
+    baseline = jnp.minimum(priors, 0.5)
+    return (weights - baseline) / (1 - baseline)
 
 
 def _fisher_term(
@@ -48,7 +55,7 @@ def _fisher_term(
     return jnp.sum(weights * sampler.log_transition(params, parents, children, now))
 
 
-def _with_observation(
+def with_observation(
     sampler: Sampler, params: Any, x: jax.Array, weights: jax.Array, onward: jax.Array, now: Moment
 ) -> jax.Array:
     """A function whose gradient is one time step's share of the score."""
@@ -81,7 +88,7 @@ def swept_score(
         weights = backward.gather_weights(kept, given, record.ancestors, shifts)
         if discount < 1:
             weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
-        current = _Weighted(weights, record.ancestors[later.stand_in])
+        current = Weighted(weights, record.ancestors[later.stand_in])
 
         def by_draws(params: Any, x: jax.Array) -> jax.Array:
             """`pull` is the gradient, by the next state, of everything that comes later."""
@@ -91,7 +98,7 @@ def swept_score(
             onward = jnp.sum(pull * moved)
             if log_ratio is not None:
                 onward += jnp.sum(later.weights * log_ratio)
-            return _with_observation(sampler, params, x, weights, onward, now)
+            return with_observation(sampler, params, x, weights, onward, now)
 
         def by_density(params: Any, x: jax.Array) -> jax.Array:
             parents = record.particles[record.ancestors]
@@ -104,7 +111,7 @@ def swept_score(
 
             if len(shifts):
                 onward += jax.vmap(rival_term)(backward.rivals(parents, shifts), given).sum()
-            return _with_observation(sampler, params, x, weights, onward, now)
+            return with_observation(sampler, params, x, weights, onward, now)
 
         if pathwise:
             term, pull = jax.grad(by_draws, (0, 1))(params, current.sound(record.particles))
@@ -118,7 +125,7 @@ def swept_score(
             (later, record.ancestors, children),
         ), term if by_time else None
 
-    last = _Weighted(
+    last = Weighted(
         jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32)
     )
     family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
@@ -128,7 +135,7 @@ def swept_score(
     )
     if not pathwise and not sampler.layout.is_discrete:
         pull = _first_pull(sampler, params, run, first, *family)
-    initial = _initial_score(sampler, params, run, first, pull, supports, pathwise)
+    initial = initial_score(sampler, params, run, first, pull, supports, pathwise)
     return Score(jax.tree.map(jnp.add, total, initial), terms)
 
 
@@ -136,42 +143,54 @@ def _first_pull(
     sampler: Sampler,
     params: Any,
     run: Pass,
-    first: _Weighted,
-    second: _Weighted,
+    first: Weighted,
+    second: Weighted,
     ancestors: jax.Array,
     children: jax.Array,
 ) -> jax.Array:
     """The gradient, by the first states, of the densities that they enter."""
-    now = jax.tree.map(lambda leaf: leaf[0, 0], run.chunks.moments)
+    now = run.first_moment
 
     def term(x: jax.Array) -> jax.Array:
         pairs = x[second.sound(ancestors)], second.sound(children)
         onward = _fisher_term(sampler, params, *pairs, second.weights, now)
-        return _with_observation(sampler, params, x, first.weights, onward, now)
+        return with_observation(sampler, params, x, first.weights, onward, now)
 
     return jax.grad(term)(first.sound(run.starts.particles[0]))
 
 
-def _initial_score(
+def initial_score(
     sampler: Sampler,
     params: Any,
     run: Pass,
-    first: _Weighted,
+    first: Weighted,
     pull: jax.Array,
     supports: Supports,
     pathwise: bool,
 ) -> Any:
     """Through the first state's draw where that is right and quieter, or else its density."""
+    u = run.first_moment.u
+
+    def by_replay(params: Any) -> jax.Array:
+        holds = sampler.structure.may_jump and not pathwise
+        keys, law = sampler.first_noise(run.initial_key), sampler.model.initial(params, u)
+        is_valid = finite_rows(run.starts.particles[0])
+        keys = keys[jnp.where(is_valid, jnp.arange(len(keys)), first.stand_in)]
+        x, terms = jax.vmap(lambda key: replayed(law, key, None, holds))(keys)
+        baseline = is_valid.all() / len(keys)
+        return jnp.sum(pull * x) + jnp.sum(less_baseline(first.weights, baseline) * terms)
 
     def by_density(params: Any) -> jax.Array:
         states = first.sound(run.starts.particles[0])
-        terms = jax.vmap(lambda x: log_density(sampler.model.initial(params), x))(states)
+        terms = jax.vmap(lambda x: log_density(sampler.model.initial(params, u), x))(states)
         return jnp.sum(first.weights * terms)
 
     def by_draws(params: Any) -> jax.Array:
-        return jnp.sum(pull * sampler.start(params, run.initial_key)).astype(float)
+        return jnp.sum(pull * sampler.start(params, u, run.initial_key)).astype(float)
 
     layout = sampler.layout
+    if layout.initial.draws:
+        return jax.grad(by_replay)(params)
     if layout.is_discrete:
         return jax.grad(by_density)(params)
     is_gaussian = layout.initial.noise_size is not None
@@ -189,8 +208,11 @@ def _initial_score(
 
 def noise_share(sampler: Sampler, params: Any, run: Pass) -> jax.Array:
     """The share of the particles' variance that one transition adds, where it adds least."""
+    has_counts = not (sampler.layout.state.is_real or sampler.layout.is_discrete)
+    if has_counts or (sampler.draws and not sampler.draws.is_dense):
+        return jnp.ones(())
     count = sampler.num_particles
-    now = jax.tree.map(lambda leaf: leaf[0, 0], run.chunks.moments)._replace(moves=jnp.array(False))
+    now = run.first_moment._replace(moves=jnp.array(False))
     parents = run.last.particles[jnp.arange(max(count, 64)) % count]
     parents = where_rows(finite_rows(parents), parents, run.starts.particles[0, 0])
 

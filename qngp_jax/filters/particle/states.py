@@ -11,7 +11,7 @@ from qngp_jax.filters.particle.forward import Cloud, Record
 from qngp_jax.filters.particle.sampler import Sampler, draw
 from qngp_jax.filters.residuals import one_step_residuals
 from qngp_jax.filters.results import FilterResult, SmoothResult
-from qngp_jax.filters.summaries import summarise
+from qngp_jax.filters.summaries import summarise_states
 from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.statespace.data import Series
 
@@ -36,7 +36,7 @@ def with_first_residuals(
     sampler: Sampler, params: Any, rows: Moment, later: jax.Array | None, key: jax.Array
 ) -> jax.Array | None:
     """Completes what `next_residuals` gave for every step."""
-    cloud = forward.first_cloud(sampler, params, jax.random.fold_in(key, 2))
+    cloud = forward.first_cloud(sampler, params, take(rows.u, 0), jax.random.fold_in(key, 2))
     first = one_step_residuals(sampler.model, sampler.layout, params, *cloud, take(rows, 0), key)
     return None if later is None or first is None else jnp.concatenate([first[None], later[:-1]])
 
@@ -49,7 +49,7 @@ def filtered(
 
     def watch(cloud: Cloud, record: Record, now: Moment) -> Any:
         weighed = Cloud(record.particles, record.log_weights.astype(float))
-        band = summarise(weighed.particles, jnp.exp(weighed.log_weights), level)
+        band = summarise_states(sampler, weighed.particles, jnp.exp(weighed.log_weights), level)
         if model.proposal is not None:
             return band, next_residuals(sampler, params, weighed, rows, now.t, residual_key)
         return band, one_step_residuals(model, sampler.layout, params, *cloud, now, residual_key)
@@ -59,13 +59,13 @@ def filtered(
     if model.proposal is not None:
         residuals = with_first_residuals(sampler, params, rows, residuals, residual_key)
     diagnostics = run.health.diagnostics()
-    return FilterResult(
-        **band._asdict(),
-        log_likelihood=jnp.sum(run.health.log_likelihood),
-        effective_sample_size=run.health.effective_size,
-        residuals=residuals,
-        impossible_at=diagnostics.impossible_at,
-        num_nan=run.health.num_nan,
+    return FilterResult.of(
+        band,
+        jnp.sum(run.health.log_likelihood),
+        run.health.effective_size,
+        sampler.layout.by_name(residuals),
+        diagnostics.impossible_at,
+        run.health.num_nan,
     ), diagnostics
 
 
@@ -90,7 +90,7 @@ def smoothed(
         winner = jnp.sum(jnp.cumsum(shares[:, chosen], axis=0) <= uniforms, axis=0)
         slot = (chosen + jnp.append(shifts, 0)[winner]) % sampler.num_particles
         chosen = record.ancestors[slot]
-        band = summarise(record.particles, weights, level)
+        band = summarise_states(sampler, record.particles, weights, level)
         return (weights, chosen), (band, record.particles[chosen], 1 / jnp.sum(weights**2))
 
     last = jnp.exp(run.last.log_weights)
@@ -104,5 +104,5 @@ def smoothed(
         (last, chosen.astype(jnp.int32)),
         NUM_CANDIDATES if has_density else 1,
     )[1]
-    result = SmoothResult(**band._asdict(), paths=paths.swapaxes(0, 1), effective_sample_size=sizes)
+    result = SmoothResult.of(band, sampler.layout.state.unpack(paths.swapaxes(0, 1)), sizes)
     return result, run.health.diagnostics()
