@@ -1,9 +1,11 @@
 """Seconds from a cold process to within 0.1 of the maximum log-likelihood on gbpusd."""
 
+import contextlib
 import json
 import subprocess
 import sys
 import time
+import unittest.mock
 import warnings
 
 import jax
@@ -29,18 +31,25 @@ SETTINGS = {
 }
 
 
-def by_fit(case, key, **options):
-    """The estimate after each iteration, with the time at which it was known."""
+@contextlib.contextmanager
+def timed_steps():
+    """Gives a list that gains the time of each of a fit's iterations."""
     times, steps = [], moves.steps
 
-    def timed_steps(*args):
+    def timed(*args):
         for step in steps(*args):
             times.append(time.time())
             yield step
 
-    moves.steps = timed_steps
-    trace = qn.fit(case.model, case.start, case.y, key=key, stderr=False, **options).trace.params
-    return times, {name: rows.tolist() for name, rows in trace.items()}
+    with unittest.mock.patch.object(moves, "steps", timed):
+        yield times
+
+
+def by_fit(case, key, **options):
+    """The estimate after each iteration, with the time at which it was known."""
+    with timed_steps() as times:
+        trace = qn.fit(case.model, case.start, case.y, key=key, stderr=False, **options).trace
+    return times, {name: rows.tolist() for name, rows in trace.params.items()}
 
 
 def by_adam(case, key, rate):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax import _linalg
+from qngp_jax._tracing import closure_converted
 
 SMALL = 4  # up to this size, elementwise arithmetic fuses and beats a library's call
 
@@ -33,6 +34,18 @@ def jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[jax.Ar
         return jax.jacfwd(function, has_aux=True)(x)
     except TypeError:  # a custom_vjp, as in a solver of differential equations
         return jax.jacrev(function, has_aux=True)(x)
+
+
+def guiding_jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[jax.Array, Any]:
+    """As `jacobian`, where the slope only steers, so that it may go without a slope of its own.
+
+    A solver with a custom_vjp cannot be differentiated twice.
+    """
+    try:
+        return jax.jacfwd(function, has_aux=True)(x)
+    except TypeError:
+        converted, closed, _ = closure_converted(lambda x: function(x)[0], x)
+        return jax.jacrev(converted, 1)(*jax.lax.stop_gradient((closed, x))), function(x)[1]
 
 
 def split_off(factor: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:

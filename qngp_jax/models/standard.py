@@ -68,10 +68,21 @@ def markov_switching() -> StateSpaceModel:
     """
 
     def initial(p: Any) -> Categorical:
-        system = jnp.eye(len(p["P"])) - p["P"].T + 1
+        identity = jnp.eye(len(p["P"]))
+        # A chain with several stationary laws starts from a mixture of them.
+        system = identity * (1 + 10 * jnp.finfo(identity.dtype).eps) - p["P"].T + 1
         return Categorical(jnp.maximum(jnp.linalg.solve(system, jnp.ones(len(system))), 0))
 
     def observation(p: Any, k: jax.Array, t: jax.Array, u: Any) -> Normal:
+        for name in ("mean", "scale", "slope"):
+            if name in p and p[name].shape[:1] not in ((), p["P"].shape[:1]):
+                raise ValueError(
+                    f"For qn.models.markov_switching, {name!r} needs one row for each row of 'P'."
+                )
+        if ("slope" in p) != (u is not None):
+            raise ValueError(
+                "qn.models.markov_switching takes both 'slope' and `inputs`, or neither."
+            )
         mean, scale = (p[name][k] if p[name].ndim else p[name] for name in ("mean", "scale"))
         return Normal(mean + jnp.dot(p["slope"][k], u) if "slope" in p else mean, scale)
 

@@ -29,12 +29,21 @@ def _entry(name: str, value: Any, key: Any) -> Any:
     return value[key]
 
 
+def _entry_or_gap(record: Any, path: tuple[Any, ...]) -> Any:
+    for key in path:
+        record = record.get(key) if isinstance(record, Mapping) else None
+    return record
+
+
 def _is_record(joint: Joint, item: Any) -> bool:
     """Whether it holds one time step, and not a series."""
     if not isinstance(item, Mapping) or tables.is_frame(item):
         return False
-    value = functools.reduce(functools.partial(_entry, "y[0]"), joint.names[0], item)
-    return len(tables.shape_of("y[0]", value)) <= len(joint.shapes[0] or ())
+    pairs = zip(joint.names, joint.shapes, strict=True)
+    return all(
+        len(tables.shape_of("y[0]", _entry_or_gap(item, path))) <= len(shape or ())
+        for path, shape in pairs
+    )
 
 
 def _parts(name: str, joint: Joint, y: Any) -> list[Table]:
@@ -47,7 +56,12 @@ def _parts(name: str, joint: Joint, y: Any) -> list[Table]:
 
     def column(path: tuple[Any, ...]) -> Any:
         if isinstance(y, list | tuple) and may_be_named(y):
-            return [functools.reduce(entry, path, record) for record in y]
+            given = [_entry_or_gap(record, path) for record in y]
+            seen = next((value for value in given if value is not None), None)
+            gap = np.full(
+                np.shape(functools.reduce(entry, path, y[0]) if seen is None else seen), np.nan
+            )
+            return [gap if value is None else value for value in given]
         return functools.reduce(entry, path, y)
 
     return [tables.read(name + "".join(f"[{k!r}]" for k in p), column(p)) for p in joint.names]

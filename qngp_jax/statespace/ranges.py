@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from qngp_jax.statespace.distributions import Binomial, Multinomial
 from qngp_jax.statespace.laws import Law
 from qngp_jax.statespace.packing import is_real
 from qngp_jax.statespace.simulated import Simulated
+from qngp_jax.statespace.sites import Site
 from qngp_jax.statespace.substep import DRAW
 from qngp_jax.statespace.traced import TracedModel
 
@@ -61,7 +63,13 @@ def _of_operation(equation: Any, given: list[Range]) -> Range:
     }.get(name, ANY)
 
 
-def _of_program(program: Any, given: Sequence[Range], counts: Sequence[Any] = ()) -> list[Range]:
+def _of_draw(site: Site, operands: list[Range]) -> Range:
+    if site.kind in (Binomial, Multinomial):
+        return 0, site.operands.unflatten(operands)["_trials"][1]
+    return _below(site.part.num_values)
+
+
+def _of_program(program: Any, given: Sequence[Range], sites: Sequence[Site] = ()) -> list[Range]:
     known = dict(zip(program.jaxpr.invars, given, strict=True))
     known.update(zip(program.jaxpr.constvars, map(_of_constant, program.consts), strict=True))
 
@@ -73,7 +81,7 @@ def _of_program(program: Any, given: Sequence[Range], counts: Sequence[Any] = ()
     for equation in program.eqns:
         inputs, name = list(map(read, equation.invars)), equation.params.get("name")
         if equation.primitive is DRAW:
-            results = [_below(counts[equation.params["index"]])]
+            results = [_of_draw(sites[equation.params["index"]], inputs)]
         elif name == "remainder" and inputs[1][0] > 0:
             results = [(0, inputs[1][1] - 1)]
         elif equation.primitive.name in ("jit", "pjit"):
@@ -101,11 +109,10 @@ def _drawn(law: Law, state: list[Range] | None) -> list[Range]:
     if state is not None:
         given[1] = state
     started, count = _of_program(law.start.program, sum(given, [])), len(law.start.results[0])
-    counts = [site.part.num_values for site in law.step.sites]
 
     def step(inner: list[Range]) -> list[Range]:
         given = [*started[:count], *inner, _below(law.num_steps)]
-        return _of_program(law.step.program.program, given, counts)
+        return _of_program(law.step.program.program, given, law.step.sites)
 
     return step(started[count:] if law.num_steps == 1 else _closure(step, started[count:]))
 

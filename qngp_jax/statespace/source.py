@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from qngp_jax import _checks
 from qngp_jax._arrays import Static
 from qngp_jax._tracing import Traced
-from qngp_jax.statespace import foreign, laws, simulator
+from qngp_jax.statespace import foreign, laws, narrowing, simulator
 from qngp_jax.statespace.bits import abstract_key
 from qngp_jax.statespace.joint import Joint
 from qngp_jax.statespace.laws import BuiltIn, Custom, Law
@@ -22,7 +22,16 @@ from qngp_jax.statespace.simulator import Simulator, is_distribution, parts_of
 from qngp_jax.statespace.substep import SimulatorError
 
 
+def _is_whole(value: Any) -> bool:
+    """A first state of integers has no distribution that says it is certain, as a normal can."""
+    return isinstance(value, int) or getattr(getattr(value, "dtype", None), "kind", "f") in "biu"
+
+
 def _remedy(error: Exception, given: dict[str, Any]) -> str:
+    if "qn." in str(error):  # which names its own
+        return ""
+    if isinstance(error, OverflowError):
+        return f"For integers beyond 2³¹, {narrowing.ENABLE}"
     if isinstance(error, jax.errors.TracerArrayConversionError):
         return "Use jax.numpy in place of numpy."
     if isinstance(error, jax.errors.ConcretizationTypeError):
@@ -70,7 +79,7 @@ class Source:
                 f"`{self.name}` asks for {wanted!r}, which is not among the {known}. "
                 "Add it to them."
             ) from error
-        except (TypeError, ValueError, IndexError) as error:
+        except (TypeError, ValueError, IndexError, OverflowError) as error:
             if str(error).startswith((f"`{self.name}` ", f"In `{self.name}`")):
                 raise
             shapes = jax.tree.map(jnp.shape, tuple(given.values()))
@@ -89,7 +98,8 @@ class Source:
             is_valid = is_named and all(hasattr(part, "log_prob") for part in parts)
         else:
             is_bare = len(parts) == 1 and parts[0] is result
-            is_valid = hasattr(result, "sample") or not is_bare
+            is_count = self.name == "initial" and is_bare and _is_whole(result)
+            is_valid = hasattr(result, "sample") or is_count or not is_bare
         if not (parts and is_valid):
             needed = "`log_prob`" if self.name == "observation" else "`sample`"
             raise TypeError(

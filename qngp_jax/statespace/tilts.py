@@ -41,7 +41,7 @@ def noise_size(site: Site) -> int | None:
 def _moments(law: Any) -> tuple[jax.Array, jax.Array]:
     """The mean and variance. A multinomial's are those of Poisson counts with a free sum."""
     if isinstance(law, Gamma):
-        return law.concentration / law.rate, law.concentration / law.rate**2
+        return law.concentration / law.rate, (law.concentration + 1e-10) / law.rate**2
     if isinstance(law, Binomial):
         mean = law.total_count * law.probs
         variance = mean * (1 - law.probs)

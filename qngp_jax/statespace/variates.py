@@ -225,4 +225,4 @@ def with_gamma_slope(draw: jax.Array, shape: jax.Array) -> jax.Array:
 @with_gamma_slope.defjvp
 def _gamma_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     draw, shape = primals
-    return draw, jax.lax.random_gamma_grad(shape, draw) * tangents[1]
+    return draw, jnp.where(draw == 0, 0, jax.lax.random_gamma_grad(shape, draw)) * tangents[1]

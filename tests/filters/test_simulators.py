@@ -176,6 +176,13 @@ def test_a_linear_simulator_is_filtered_exactly():
     )
 
 
+def test_gamma_noise_over_no_time_has_no_slope():
+    def moved(s):
+        return qn.Simulator(lambda x, draw: x + draw(qn.Gamma(0 / s, 1 / s)), 1.0).sample(KEY)
+
+    assert jax.value_and_grad(moved)(0.5) == (1, 0)
+
+
 def test_a_step_may_count_itself():
     def step(x, draw, i):
         return 2 * x + jnp.array([1, 0, 3])[i]

@@ -45,7 +45,7 @@ def exact_regimes():
 
 def test_every_form_of_named_observations_gives_the_exact_likelihood():
     dated = pd.DataFrame(Y | {"note": "text"}, index=pd.date_range("2020", periods=5))
-    records = [{name: Y[name][t] for name in Y} for t in range(5)]
+    records = [{name: Y[name][t] for name in Y if Y[name][t] >= 0} for t in range(5)]
     for y in (Y, dated, dated[::-1], pl.DataFrame(Y), records, dict(dated.items())):
         assert_allclose(qn.log_likelihood(REGIMES, PARAMS, y, method="auto"), exact_regimes()[0])
     both = qn.log_likelihood(REGIMES, PARAMS, [Y, dated], method="finite")
@@ -127,24 +127,30 @@ def exact_relaxing(p):
     return stats.multivariate_normal.logpdf(READINGS, None, covariance)
 
 
-def solved(p, x, u):
-    term, solver = diffrax.ODETerm(lambda t, x, k: -k * u * x), diffrax.Tsit5()
-    return diffrax.diffeqsolve(term, solver, 0, 1, 0.25, x, p["k"], max_steps=4).ys[0]
-
-
-@pytest.mark.parametrize(
-    ("mean", "method"),
-    [(lambda p, x, u: jnp.exp(-p["k"] * u) * x, "kalman"), (solved, "bootstrap")],
-    ids=["formula", "diffrax"],
-)
-def test_irregular_and_tied_times(mean, method, lenient_ranks):
-    model = relaxing(
-        lambda p, x, t, u: qn.Normal(mean(p, x, u), variance=-jnp.expm1(-2 * p["k"] * u))
-    )
-    options = {"inputs": INTERVALS, "key": KEY, "method": method, "num_particles": 50_000}
+def assert_relaxing(model, method, error):
+    options = {"inputs": INTERVALS, "key": KEY, "method": method}
     value, score = jax.value_and_grad(qn.log_likelihood, 1)(model, {"k": 0.3}, READINGS, **options)
     exact = exact_relaxing({"k": 0.3}), *linear.slope(exact_relaxing, {"k": 0.3})
-    assert_allclose([value, score["k"]], exact, atol=1e-6 if method == "kalman" else 0.05)
+    assert_allclose([value, score["k"]], exact, atol=error)
+
+
+def test_irregular_and_tied_times():
+    model = relaxing(
+        lambda p, x, t, u: qn.Normal(jnp.exp(-p["k"] * u) * x, variance=-jnp.expm1(-2 * p["k"] * u))
+    )
+    assert_relaxing(model, "kalman", 1e-6)
+
+
+def test_a_solver_of_differential_equations_as_the_mean(lenient_ranks):
+    def transition(p, x, t, u):
+        # For eˣ, so that the solver sees nothing linear.
+        term = diffrax.ODETerm(lambda t, z, k: -k * u * z * jnp.log(z))
+        z = diffrax.diffeqsolve(
+            term, diffrax.Heun(), 0, 1, 1 / 16, jnp.exp(x), p["k"], max_steps=16
+        )
+        return qn.Normal(jnp.log(z.ys[0]), variance=-jnp.expm1(-2 * p["k"] * u))
+
+    assert_relaxing(relaxing(transition), "lookahead", 0.03)
 
 
 def test_a_root_at_tied_times_points_to_the_variance():
@@ -190,3 +196,13 @@ def test_the_markov_switching_model():
     assert_allclose(
         qn.log_likelihood(model, params, READINGS, inputs=INTERVALS, method="auto"), exact
     )
+    with pytest.raises(ValueError, match="'mean' needs one row for each"):
+        qn.log_likelihood(model, params | {"mean": np.zeros(3)}, READINGS, inputs=INTERVALS)
+
+
+def test_survivors_of_a_known_number_are_finite():
+    model = qn.StateSpaceModel(
+        lambda p: 5, lambda p, x, t, u: qn.Binomial(x, p), lambda p, x, t, u: qn.Binomial(x, 0.5)
+    )
+    found = qn.log_likelihood(model, 0.6, [np.nan, np.nan, 1], method="finite")
+    assert_allclose(found, stats.binom.logpmf(1, 5, 0.6 * 0.6 * 0.5))

@@ -110,7 +110,7 @@ class Chain:
                 following = law.advanced(live, noise, now.substep)[0]
             return jnp.where(now.moves, following.ravel().astype(float), x)
 
-        factor, reached = factors.jacobian(lambda noise: (at(noise),) * 2, noise)
+        factor, reached = factors.guiding_jacobian(lambda noise: (at(noise),) * 2, noise)
         return Bent(reached, factor, at)
 
     def log_observation(self, x: jax.Array, now: Moment) -> jax.Array:
@@ -123,7 +123,7 @@ class Chain:
         def slope(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             return (jax.grad(self.log_observation)(x, now),) * 2
 
-        hessian, gradient = factors.jacobian(slope, x)
+        hessian, gradient = factors.guiding_jacobian(slope, x)
         return -(hessian + hessian.T) / 2, gradient
 
     def linearised(self, x: jax.Array, noise: jax.Array, now: Moment) -> tuple[jax.Array, Belief]:
@@ -133,7 +133,7 @@ class Chain:
             law = self.move(x, now, noise)
             return (reached := reached_by(law, noise)), Belief(reached, law.factor)
 
-        return factors.jacobian(following, x)
+        return factors.guiding_jacobian(following, x)
 
 
 def matched(particles: jax.Array, weights: jax.Array) -> Belief:

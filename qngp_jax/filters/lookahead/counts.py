@@ -60,7 +60,7 @@ class _RelaxedChain(Chain):
         def at(noise: jax.Array) -> jax.Array:
             return self.step(x, now, noise)[0]
 
-        factor, reached = factors.jacobian(lambda noise: (at(noise),) * 2, noise)
+        factor, reached = factors.guiding_jacobian(lambda noise: (at(noise),) * 2, noise)
         return Bent(reached, factor, at)
 
     def log_observation(self, x: jax.Array, now: Moment) -> jax.Array:

@@ -30,8 +30,9 @@ JUMPS = (
     "a pathwise score cannot see that"
 )
 _ROUNDS = (
-    "a parameter reaches a rounding or a threshold with no draw in between, and no score can see "
-    "that. Draw the count or the event, as with qn.Binomial, or smooth the jump"
+    "a parameter reaches a threshold or a rounding (as of a `total_count`) with no draw in "
+    "between, and no score can see that. Put the parameter inside a draw, as in "
+    "draw(qn.Normal(mean, scale)) or draw(qn.Binomial(total, share)), or smooth the jump"
 )
 _MOVES = (
     "the parameters move the support of `transition`, as where noise is zero or bounded, and "
