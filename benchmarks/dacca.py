@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pypomp
 import report
-from jax.scipy.stats import norm
 
 import qngp_jax as qn
 
@@ -37,8 +36,8 @@ def month(p, x, t, u):
     reservoir, natural = jnp.exp(u["season"] @ p["omegas"]), PUBLISHED["delta"]
 
     def step(x, draw, i):
-        noise = p["sigma"] * draw(qn.Normal(0.0, DT**-0.5))
-        ill = (reservoir[i] + (contact[i] + noise) * x["I"] / u["pop"][i]) * x["S"]
+        met = x["S"] * x["I"] / u["pop"][i]
+        ill = draw(qn.Normal(reservoir[i] * x["S"] + contact[i] * met, p["sigma"] * met * DT**-0.5))
         onward = [p["gamma"] * x["I"], *(3 * p["epsilon"] * x[name] for name in STAGES)]
         flows = {name: onward[k] - onward[k + 1] for k, name in enumerate(STAGES)}
         flows["S"] = u["dpopdt"][i] + natural * u["pop"][i] + onward[3] - ill
@@ -49,22 +48,11 @@ def month(p, x, t, u):
     return qn.Simulator(step, x | {"deaths": 0.0}, SUBSTEPS)
 
 
-class Reported:
-    """Normal, with a floor under the density."""
-
-    def __init__(self, mean, spread):
-        self.mean, self.scale = mean, spread * mean + 1e-6
-
-    def log_prob(self, y):
-        return jnp.logaddexp(norm.logpdf(y, self.mean, self.scale), np.log(1e-18))
+def reported(p, x, t, u):
+    return qn.Normal(x["deaths"], p["tau"] * x["deaths"] + 1e-6)
 
 
-MODEL = qn.StateSpaceModel(
-    initial,
-    month,
-    lambda p, x, t, u: Reported(x["deaths"], p["tau"]),
-    dict.fromkeys(RATES, qn.positive),
-)
+MODEL = qn.StateSpaceModel(initial, month, reported, dict.fromkeys(RATES, qn.positive))
 TOP = {name: PUBLISHED[name] for name in (*RATES, "beta_trend")} | {
     name: np.array([PUBLISHED[f"{name}{i}"] for i in range(1, 7)]) for name in SPLINES
 }
@@ -112,7 +100,7 @@ def fit_from_afar(y, inputs, seed):
     start = jax.tree.map(lambda v: v * (1 + 0.2 * signs.choice([-1, 1], np.shape(v))), TOP)
     began = time.time()
     fit = qn.fit(
-        MODEL, start, y, inputs=inputs, key=jax.random.key(seed), stderr=False, max_iterations=400
+        MODEL, start, y, inputs=inputs, key=jax.random.key(seed), stderr=False, max_iterations=250
     )
     print(fit, flush=True)
     seconds, values = time.time() - began, (f"{judged(p):.1f}" for p in (start, fit.params))

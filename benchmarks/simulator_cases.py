@@ -154,6 +154,6 @@ def pypomp_of(case):
         rproc,
         dmeas=dmeas,
         par_trans=pypomp.ParTrans(to_est=to_est, from_est=from_est),
-        dt=1 / case.num_steps,
+        nstep=case.num_steps,
         accumvars=[name for name in names if name == "cases"] or None,
     )

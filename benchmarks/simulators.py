@@ -26,6 +26,7 @@ PYPOMP = [
     (4000, 60, 0.02),
     (4000, 60, 0.05),
 ]
+LAST_RESORT = [(16_000, 60, 0.02), (4000, 200, 0.02)]  # if none of those arrives
 NUM_JUDGED = 12  # points of a run's course
 
 
@@ -93,8 +94,18 @@ def arrival(case, judge, run):
 def judge_for(name, case):
     """NumPy's filter would take hours for every point, so this is ours, with many particles."""
     model, method = model_of(case), "bootstrap" if name == "measles" else "lookahead"
-    options = {"key": jax.random.key(99), "method": method, "num_particles": 16_384}
+    options = {"key": jax.random.key(99), "method": method, "num_particles": 8192}
     return jax.jit(lambda p: qn.log_likelihood(model, p, case.y, **options))
+
+
+def peer_arrivals(args, name, judge, settings):
+    case, seeds = CASES[name](), range(1 if args.quick else args.peer_seeds)
+    return {
+        setting: np.median(
+            [arrival(case, judge, cold_run(args, name, i, "pypomp", *setting)) for i in seeds]
+        )
+        for setting in settings
+    }
 
 
 def summary(name, case, runs, values):
@@ -129,15 +140,9 @@ def main():
             args, (name, "judged", len(jobs)), lambda j=jobs: report.parallel(judged, j, args)
         )
         fits.append(summary(name, case, runs, values))
-        peers = {
-            setting: np.median(
-                [
-                    arrival(case, judge, cold_run(args, name, seed, "pypomp", *setting))
-                    for seed in seeds[: args.peer_seeds]
-                ]
-            )
-            for setting in PYPOMP[: 1 if args.quick else None]
-        }
+        peers = peer_arrivals(args, name, judge, PYPOMP[: 1 if args.quick else None])
+        if min(peers.values()) == np.inf and not args.quick:
+            peers |= peer_arrivals(args, name, judge, LAST_RESORT)
         own, best = (
             np.median([arrival(case, judge, run) for run in runs]),
             min(peers, key=peers.get),

@@ -17,7 +17,7 @@ from qngp_jax._tracing import Traced, closure_converted
 from qngp_jax.statespace import foreign, laws, variates
 from qngp_jax.statespace.bits import abstract_key, standard_normals
 from qngp_jax.statespace.dependence import Dependence, of_program, settled
-from qngp_jax.statespace.distributions import Gamma, log_density
+from qngp_jax.statespace.distributions import Binomial, Gamma, Multinomial, Poisson, log_density
 from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal, Normal
 from qngp_jax.statespace.laws import Custom, Part
 from qngp_jax.statespace.logarithm import log
@@ -89,7 +89,19 @@ class Site:
             term = self.at(live_if(is_dense, operands)).log_prob(record[0])
             value = jnp.where(is_dense, record[0], law.from_noise(record[1]))
             return value, jnp.where(is_dense, term, 0)
+        # The terms that have a slope, which cost a fraction of the whole density to compile.
+        if isinstance(law, Binomial):
+            misses = _times_log(law._trials - record, 1 - law.probs)
+            return record, _times_log(record, law.probs) + misses
+        if isinstance(law, Multinomial):
+            return record, _times_log(record, law._shares)
+        if isinstance(law, Poisson):
+            return record, _times_log(record, law.rate) - jnp.sum(law.rate)
         return record, log_density(law, record)
+
+
+def _times_log(count: jax.Array, chance: jax.Array) -> jax.Array:
+    return jnp.sum(count * log(jnp.where(count == 0, 1, chance)))
 
 
 def _may_jump(program: Traced, num_held: int) -> bool:

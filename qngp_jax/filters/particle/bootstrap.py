@@ -190,7 +190,8 @@ class Bootstrap(Sampler):
     def refined(self, evidence: Evidence) -> Estimator | None:
         if self.guided is not None and self.is_beaten_by(self.guided, evidence):
             return self.guided
-        return self._steadier_score(evidence) or more_particles(self, evidence, MOST_PARTICLE_STEPS)
+        most_steps = MOST_PARTICLE_STEPS / (self.draws.num_substeps if self.draws else 1)
+        return self._steadier_score(evidence) or more_particles(self, evidence, most_steps)
 
     def goes_on_from(self, other: Estimator) -> bool:
         return isinstance(other, Bootstrap)
