@@ -82,7 +82,11 @@ def _by_inversion(
 
 
 def _log_height(count: jax.Array, mean: jax.Array, excess: jax.Array) -> jax.Array:
-    """The log of a Poisson chance times √(2π mean). `excess` is the mean less the count."""
+    """The log of a Poisson chance times √(2π mean). `excess` is the mean less the count.
+
+    It only decides an acceptance, and float32 gives it to about 1e-6 at any size.
+    """
+    count, mean, excess = (a.astype(jnp.float32) for a in (count, mean, excess))
     z = count + 1
     share, deviance = log_share(z, mean, jnp.ones((), mean.dtype), excess - 1)
     inverse = 1 / z
@@ -109,7 +113,7 @@ def _count(
         u = centred(first) / 2 if mean.dtype == jnp.float32 else _uniform(first, mean.dtype) - 0.5
         inverse = 1 / (0.5 - jnp.abs(u))
         offset = jnp.floor((2 * a * inverse + b) * u + (mean - base + shift))
-        level = log(_uniform(second, mean.dtype) * scale / (a * inverse**2 + b))
+        level = log(_uniform(second, jnp.float32) * (scale / (a * inverse**2 + b)).astype("f4"))
         return jnp.where((offset >= -base) & (level <= log_height(offset)), offset, jnp.inf)
 
     few = _by_inversion(source, is_small, *chances)
