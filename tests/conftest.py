@@ -9,11 +9,16 @@ import pytest
 # Compiling is most of the tests' time, and this halves it. Later XLAs may lack the option.
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1"
     )
 
 # The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+# Lowering is quicker without a Python traceback for each operation. Subprocesses inherit this too.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 gc.set_threshold(100_000)  # tracing makes many small objects
 

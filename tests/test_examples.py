@@ -31,7 +31,8 @@ def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
     environment = os.environ | {
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # they compile for far longer than they run
+        # Most compile for far longer than they run.
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(path.stem not in ("epidemic", "many_fits")),
     }
     nbclient.NotebookClient(
         notebook, timeout=300, resources={"metadata": {"path": tmp_path}}

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
 
 from qngp_jax import _kept
 from qngp_jax._arrays import all_finite, finite_rows, select
 from qngp_jax._tracing import Traced
+from qngp_jax.filters.origins import Origin, is_sound, origins_of, shown, sources_of
 from qngp_jax.filters.timeline import Moment, log_observation, moments, take
 from qngp_jax.statespace.bits import GENERATOR
 from qngp_jax.statespace.covariances import asymmetry
@@ -19,7 +19,8 @@ from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.distributions import SUM_TOLERANCE, Multinomial, log_density
 from qngp_jax.statespace.joint import Joint
 from qngp_jax.statespace.laws import BuiltIn, Custom, Law
-from qngp_jax.statespace.simulated import Simulated, Simulation
+from qngp_jax.statespace.simulated import Simulated
+from qngp_jax.statespace.simulation import Simulation
 from qngp_jax.statespace.sites import Site
 from qngp_jax.statespace.traced import Layout, TracedModel
 
@@ -32,68 +33,7 @@ RANGES = {
     "concentration": (np.finfo("f4").tiny, math.inf, "must be positive"),
     "df": (np.finfo("f4").tiny, math.inf, "must be positive"),
 }
-NAMED_OPERATIONS = ("acos", "asin", "div", "exp", "expm1", "log", "log1p", "pow", "rsqrt", "sqrt")
-# What each argument of `initial`, and of the other functions, is called.
-ROLES = {2: ("parameter", "input"), 4: ("parameter", "the state", None, "input")}
 CONSTRAIN = "Keep it in range, with `constraints` for a parameter or jnp.clip for the state."
-
-
-class _Origin(NamedTuple):
-    """Of a value in a traced function."""
-
-    arguments: frozenset[int] = frozenset()  # the leaves that it depends on
-    operation: str | None = None  # that first gave NaN or infinity on the way to it
-
-
-def _shown(value: Any) -> str:
-    text = np.array2string(np.asarray(value), threshold=9, formatter={"float": "{:.4g}".format})
-    return text.replace("\n", "")
-
-
-def _is_finite(value: Any) -> bool:
-    return not jnp.issubdtype(value.dtype, jnp.inexact) or bool(np.isfinite(value).all())
-
-
-def _origins(traced: Traced, arguments: tuple[Any, ...]) -> Any:
-    """For each result. One that is not finite is traced to where that began."""
-    jaxpr, given = traced.program.jaxpr, traced.flat(arguments)
-    made = [var for equation in jaxpr.eqns for var in equation.outvars if str(var) != "_"]
-    everything = jaxpr.replace(outvars=made, debug_info=jaxpr.debug_info.with_unknown_names())
-    found = jaxpr_as_fun(traced.program.replace(jaxpr=everything))(*given)
-    values = dict(zip([*jaxpr.invars, *made], [*given, *found], strict=True))
-    origins = {var: _Origin(frozenset([i])) for i, var in enumerate(jaxpr.invars)}
-    for equation in jaxpr.eqns:
-        used = [var for var in equation.invars if not isinstance(var, Literal) and var in values]
-        sound = _Origin(frozenset().union(*(origins[var].arguments for var in used)))
-        spoilt = next((origins[var] for var in used if not _is_finite(values[var])), None)
-        if spoilt is None and equation.primitive.name in NAMED_OPERATIONS:
-            operands = (
-                v.val if isinstance(v, Literal) else values.get(v, "…") for v in equation.invars
-            )
-            call = f"{equation.primitive.name}({', '.join(map(_shown, operands))})"
-            spoilt = sound._replace(operation=call)
-        for var in equation.outvars:
-            origins[var] = (
-                sound if var not in values or _is_finite(values[var]) else spoilt or sound
-            )
-    results = [
-        _Origin() if isinstance(v, Literal) else origins.get(v, _Origin()) for v in jaxpr.outvars
-    ]
-    return jax.tree.unflatten(jax.tree.structure(traced.results), results)
-
-
-def _sources(origin: _Origin, arguments: tuple[Any, ...], inner: Any = None) -> str:
-    """As in " from sqrt(-1), with parameter 'q' = -1". `inner` is a simulator's state."""
-    named = []
-    for i, ((place, *path), leaf) in enumerate(jax.tree.leaves_with_path((*arguments, inner))):
-        name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
-        kind = (*ROLES[len(arguments)], "the state")[place.idx]
-        if i in origin.arguments and kind:
-            named.append(
-                f"{kind} {name!r} = {_shown(leaf)}" if name else f"{kind} = {_shown(leaf)}"
-            )
-    operation = f" from {origin.operation}" if origin.operation else ""
-    return operation + (f", with {' and '.join(named[:6])}" if named else "")
 
 
 def _violation(name: str, value: np.ndarray) -> str | None:
@@ -117,13 +57,13 @@ def _bad_array(kind: type, arrays: Traced, arguments: tuple[Any, ...], *inner: A
             abs(value.sum(-1) - 1) > SUM_TOLERANCE
         ):
             return (
-                f"gives qn.Multinomial `probs` of {_shown(value)}. They must sum to one: include "
+                f"gives qn.Multinomial `probs` of {shown(value)}. They must sum to one: include "
                 "the chance of staying."
             )
         if rule:
-            sources = _sources(_origins(arrays, (*arguments, *inner))[name], arguments, *inner)
+            sources = sources_of(origins_of(arrays, (*arguments, *inner))[name], arguments, *inner)
             return (
-                f"gives qn.{kind.__name__} a `{name}` of {_shown(value)}{sources}. It "
+                f"gives qn.{kind.__name__} a `{name}` of {shown(value)}{sources}. It "
                 f"{rule}.{'' if name == 'covariance' else ' ' + CONSTRAIN}"
             )
     return None
@@ -175,13 +115,13 @@ def _bad_result(program: Traced, arguments: tuple[Any, ...], last: Any) -> str |
     """`last` is a key, or a simulator's state."""
     found = jax.tree.leaves_with_path(program(*arguments, last))
     for i, (path, leaf) in enumerate(found):
-        if not _is_finite(leaf):
-            origins = _origins(program, (*arguments, last))
-            origin = jax.tree.leaves(origins, lambda item: isinstance(item, _Origin))[i]
+        if not is_sound(leaf):
+            origins = origins_of(program, (*arguments, last))
+            origin = jax.tree.leaves(origins, lambda item: isinstance(item, Origin))[i]
             is_key = jnp.issubdtype(getattr(last, "dtype", float), jax.dtypes.prng_key)
-            sources = _sources(origin, arguments, None if is_key else last)
+            sources = sources_of(origin, arguments, None if is_key else last)
             name = jax.tree_util.keystr(path, simple=True, separator=".")
-            return f"draws {name and f'{name!r} = '}{_shown(leaf)}{sources}. {CONSTRAIN}"
+            return f"draws {name and f'{name!r} = '}{shown(leaf)}{sources}. {CONSTRAIN}"
     return None
 
 
@@ -200,22 +140,22 @@ def _bad_density(law: Law, arguments: tuple[Any, ...], y: jax.Array, density: fl
         terms = np.array([log_density(part(*arguments), value) for part, value in parts])
         law, y = parts[int(np.argmin(np.isfinite(terms)))]
     if isinstance(law, BuiltIn):
-        origins = _origins(law.arrays, arguments).values()
-        origin = _Origin(frozenset().union(*(origin.arguments for origin in origins)))
+        origins = origins_of(law.arrays, arguments).values()
+        origin = Origin(frozenset().union(*(origin.arguments for origin in origins)))
         given = law.arrays(*arguments).items()
-        arrays = ", ".join(f"{k}={_shown(v)}" for k, v in given if not k.startswith("_"))
+        arrays = ", ".join(f"{k}={shown(v)}" for k, v in given if not k.startswith("_"))
         under = f" under qn.{law.kind.__name__}({arrays})"
     else:
         assert isinstance(law, Custom) and law.density is not None
-        origin, under = _origins(law.density, (*arguments, y)), ""
+        origin, under = origins_of(law.density, (*arguments, y)), ""
     remedy = CONSTRAIN
     if density == -np.inf:
         remedy = (
             "Check it against the support of `observation`, which must have some noise, or mark "
             "it missing with NaN."
         )
-    sources = _sources(origin, arguments)
-    return f"gives {_shown(y)} a log density of {density}{under}{sources}. {remedy}"
+    sources = sources_of(origin, arguments)
+    return f"gives {shown(y)} a log density of {density}{under}{sources}. {remedy}"
 
 
 class _Failure(NamedTuple):

@@ -14,7 +14,7 @@ from qngp_jax.statespace.dependence import Dependence, dependence
 from qngp_jax.statespace.gaussian import Gaussian
 from qngp_jax.statespace.joint import beside
 from qngp_jax.statespace.ranges import num_values
-from qngp_jax.statespace.simulated import replayed
+from qngp_jax.statespace.simulation import replayed
 from qngp_jax.statespace.traced import TracedModel, abstract_arguments
 
 

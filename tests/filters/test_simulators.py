@@ -59,7 +59,11 @@ PARAMS = {"m": 4.0, "s": 0.6}
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"score": "pathwise", "resample_below": 1.0}, {"method": "lookahead", "runs": 1000}],
+    [
+        {},
+        {"score": "pathwise", "resample_below": 1.0, "runs": 1500},
+        {"method": "lookahead", "runs": 1000},
+    ],
     ids=["held", "followed", "guided"],
 )
 def test_counts_driven_by_a_continuous_draw(options):
@@ -208,14 +212,14 @@ def test_a_threshold_on_a_draw_is_scored_by_holding_it():
 
 
 def test_draws_that_are_not_kept_give_the_same_score(monkeypatch):
-    def score(count):
-        found = jax.grad(qn.log_likelihood, 1)(HERD, PARAMS, SEEN, key=KEY, num_particles=count)
-        return linear.flat(found)
+    def score(**options):
+        return jax.grad(qn.log_likelihood, 1)(
+            HERD, PARAMS, SEEN, key=KEY, num_particles=50, **options
+        )
 
-    kept = score(50)
+    kept = score()
     monkeypatch.setattr(backward, "HISTORY_BYTES", 0)
-    jax.clear_caches()
-    assert_allclose(score(50), kept)
+    assert_allclose(linear.flat(score(score="paths")), linear.flat(kept))  # which compiles anew
 
 
 def test_memory_hardly_grows_with_substeps():

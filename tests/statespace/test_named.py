@@ -128,7 +128,7 @@ def exact_relaxing(p):
 
 
 def assert_relaxing(model, method, error):
-    options = {"inputs": INTERVALS, "key": KEY, "method": method}
+    options = {"inputs": INTERVALS, "key": KEY, "method": method, "num_particles": 128}
     value, score = jax.value_and_grad(qn.log_likelihood, 1)(model, {"k": 0.3}, READINGS, **options)
     exact = exact_relaxing({"k": 0.3}), *linear.slope(exact_relaxing, {"k": 0.3})
     assert_allclose([value, score["k"]], exact, atol=error)
@@ -146,7 +146,7 @@ def test_a_solver_of_differential_equations_as_the_mean(lenient_ranks):
         # For eˣ, so that the solver sees nothing linear.
         term = diffrax.ODETerm(lambda t, z, k: -k * u * z * jnp.log(z))
         z = diffrax.diffeqsolve(
-            term, diffrax.Heun(), 0, 1, 1 / 16, jnp.exp(x), p["k"], max_steps=16
+            term, diffrax.Euler(), 0, 1, 1 / 32, jnp.exp(x), p["k"], max_steps=32
         )
         return qn.Normal(jnp.log(z.ys[0]), variance=-jnp.expm1(-2 * p["k"] * u))
 

@@ -25,7 +25,7 @@ from qngp_jax.filters.results import FilterResult
 from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.relaxing import relaxed
-from qngp_jax.statespace.simulated import Feedback
+from qngp_jax.statespace.simulation import Feedback
 
 
 def _copy(estimator: Estimator) -> Estimator:

@@ -17,7 +17,7 @@ from qngp_jax.filters.timeline import Moment, take
 from qngp_jax.statespace.bits import standard_normals
 from qngp_jax.statespace.distributions import log_density
 from qngp_jax.statespace.gaussian import Gaussian
-from qngp_jax.statespace.simulated import Simulation, recorded, replayed
+from qngp_jax.statespace.simulation import Simulation, recorded, replayed
 
 NUM_STATES = 512  # over all the steps, each of which has at least one
 NUDGES = (0.1, -0.1)  # relative changes of the parameters

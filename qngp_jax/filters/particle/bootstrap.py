@@ -75,7 +75,8 @@ class Bootstrap(Sampler):
         has_density = layout.transition.density_shape is not None
         if layout.is_discrete and not (has_density and layout.initial.density_shape is not None):
             raise TypeError(
-                "A score for discrete states needs `log_prob` in `initial` and `transition`."
+                "A score for discrete states needs `log_prob` in `initial` and `transition`, or "
+                "a qn.Simulator."
             )
         can_follow = layout.state.is_real or self.draws is not None or not has_density
         return ("backward",) * has_density + ("pathwise",) * can_follow

@@ -12,7 +12,7 @@ from qngp_jax.filters.particle.forward import Pass, Record
 from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.timeline import Moment
 from qngp_jax.statespace.distributions import log_density
-from qngp_jax.statespace.simulated import replayed
+from qngp_jax.statespace.simulation import replayed
 
 SCORES = ("auto", "pathwise", "paths", "backward", "marginal")
 BACKWARD_CANDIDATES = 2
