@@ -1,6 +1,5 @@
 """The cholera model of King, Ionides, Pascual and Bouma (2008), on the data that pypomp ships."""
 
-import time
 import warnings
 
 import jax
@@ -98,17 +97,16 @@ def speed(y, inputs, args):
 def fit_from_afar(y, inputs, seed):
     signs = np.random.default_rng(seed)
     start = jax.tree.map(lambda v: v * (1 + 0.2 * signs.choice([-1, 1], np.shape(v))), TOP)
-    began = time.time()
     fit = qn.fit(
         MODEL, start, y, inputs=inputs, key=jax.random.key(seed), stderr=False, max_iterations=250
     )
     print(fit, flush=True)
-    seconds, values = time.time() - began, (f"{judged(p):.1f}" for p in (start, fit.params))
-    return [seed, *values, fit.method, fit.num_particles, "yes" if fit.converged else "no", seconds]
+    values, converged = (f"{judged(p):.1f}" for p in (start, fit.params)), fit.converged
+    return [seed, *values, fit.method, fit.num_particles, fit.num_evaluations, converged]
 
 
 def main():
-    args = report.options(__doc__, seeds=2)
+    args = report.options(__doc__, seeds=1)
     warnings.simplefilter("ignore")
     speed(*data(), args)
     if args.seeds and not args.quick:
@@ -119,8 +117,8 @@ def main():
             "At the end",
             "Method",
             "Particles",
+            "Evaluations",
             "Converged",
-            "Seconds",
         ]
         report.table("dacca-fits", header, rows, args)
 

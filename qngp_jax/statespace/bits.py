@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 GENERATOR = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_STRIDES = (0x9E3779B9, 0x85EBCA6B)  # odd, so that no two shifts meet
 _KEY_PARITY = 0x1BD11BDA
 _BITS_OF_ONE = 0x3F800000
 
@@ -33,8 +34,12 @@ def own_key(key: jax.Array) -> jax.Array:
 
 
 def shifted(key: jax.Array, first: Any, second: Any) -> jax.Array:
-    """Threefry's keys are independent however close they are, so a new one needs no hashing."""
+    """Threefry's keys are independent however close they are, so a new one needs no hashing.
+
+    The strides keep it clear of the keys of consecutive seeds.
+    """
     shift = jnp.stack([jnp.asarray(part).astype(jnp.uint32) for part in (first, second)])
+    shift *= jnp.array(_STRIDES, jnp.uint32)
     return jax.random.wrap_key_data(jax.random.key_data(own_key(key)) + shift, impl=GENERATOR)
 
 

@@ -182,9 +182,7 @@ class Simulation:
 
         def step(carry: Any, row: tuple[jax.Array, Feedback]) -> Any:
             (index, own), records, ratios, is_valid = row, [], [carry[2]], [carry[1]]
-            push = own.offset
-            if carry[0] is not None:
-                push -= gaussian.matvec(own.gain, packing.as_numbers(carry[0]) - own.centre)
+            push = own.offset - gaussian.matvec(own.gain, packing.as_numbers(carry[0]) - own.centre)
 
             def draw(place: int, site: Site, operands: list[Any]) -> jax.Array:
                 own_key = _key_for(key, index, place)

@@ -60,6 +60,12 @@ def test_a_draw_does_not_depend_on_its_batch():
     assert_array_equal(draw(keys, rates)[::100], draw(keys[::100], rates[::100]))
 
 
+def test_consecutive_seeds_share_no_random_numbers():
+    law = qn.Multinomial(10**6, [0.001, 0.001, 0.998])
+    draws = jax.jit(jax.vmap(lambda seed: law.sample(jax.random.key(seed))))(np.arange(2000))
+    assert abs(np.corrcoef(draws[:-1, 1], draws[1:, 0])[0, 1]) < 0.1
+
+
 def test_gamma_draws_have_the_slope_of_their_quantile():
     draw, slope = jax.value_and_grad(lambda shape: qn.Gamma(shape, 1.0).sample(KEY))(2.5)
     ends = stats.gamma.ppf(stats.gamma.cdf(draw, 2.5), [2.5 - 1e-5, 2.5 + 1e-5])

@@ -93,13 +93,9 @@ class Tilted(Bootstrap):
         own = expansion.curvature - jax.vmap(factors.negative_part)(expansion.curvature)
         guide = guides.build(chain, path, expansion._replace(curvature=own))
         units = jax.vmap(chain.step)(path.states, rows, path.noise)[1]
-        tilt, ahead = (
-            guide.legs.tilt,
-            jax.tree.map(
-                lambda first, later: jnp.concatenate([first[None], later[:-1]]),
-                guide.first.target,
-                guide.legs.target,
-            ),
+        tilt, ahead = guide.legs.tilt, guide.first.target
+        ahead = jax.tree.map(
+            lambda a, b: jnp.concatenate([a[None], b[:-1]]), ahead, guide.legs.target
         )
         gain = units[..., None] * jax.vmap(product)(tilt.gain, expansion.dynamics)
         feedback = Feedback(path.states, units * (path.noise + tilt.offset), gain)
