@@ -9,8 +9,7 @@ import pytest
 # Compiling is most of the tests' time, and this halves it. Later XLAs may lack the option.
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_cpu_parallel_codegen_split_count=1"
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
 
 # The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
