@@ -51,7 +51,9 @@ def reported(p, x, t, u):
     return qn.Normal(x["deaths"], p["tau"] * x["deaths"] + 1e-6)
 
 
-MODEL = qn.StateSpaceModel(initial, month, reported, dict.fromkeys(RATES, qn.positive))
+# A faster rate would take more people from a stage in one Euler step than it holds.
+LIMITS = dict.fromkeys(RATES, qn.positive) | {"epsilon": qn.interval(0, 1 / (3 * DT))}
+MODEL = qn.StateSpaceModel(initial, month, reported, LIMITS)
 TOP = {name: PUBLISHED[name] for name in (*RATES, "beta_trend")} | {
     name: np.array([PUBLISHED[f"{name}{i}"] for i in range(1, 7)]) for name in SPLINES
 }

@@ -2,10 +2,12 @@
 
 import argparse
 import concurrent.futures
+import json
 import multiprocessing
 import os
 import pathlib
 import re
+import tempfile
 import time
 
 import jax
@@ -72,6 +74,21 @@ def parallel(function, jobs, args):
         len(available), context, _claim_core, setup
     ) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def store(name):
+    """Where a long study keeps its runs, so that it can be resumed."""
+    return str(pathlib.Path(tempfile.gettempdir()) / f"qngp-{name}")
+
+
+def remembered(folder, label, compute):
+    if folder is None:
+        return compute()
+    path = pathlib.Path(folder) / f"{'-'.join(map(str, label))}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
 
 
 def seconds(call):

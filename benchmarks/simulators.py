@@ -1,10 +1,8 @@
 """Fits of three simulators from cold processes: where they end, and how soon, beside pypomp."""
 
 import json
-import pathlib
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 
@@ -67,18 +65,10 @@ def child(name, seed, method, *setting):
     return globals()[f"by_{method}"](case, key, *setting) | {"began": began}
 
 
-def remembered(args, label, compute):
-    path = pathlib.Path(args.store) / f"{'-'.join(map(str, label))}.json"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(compute()))
-    return json.loads(path.read_text())
-
-
 def cold_run(args, *job):
     command = [args.python, __file__, "--child", json.dumps(job)]
     output = lambda: subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout  # noqa: E731
-    return remembered(args, job, lambda: json.loads(output().splitlines()[-1]))
+    return report.remembered(args.store, job, lambda: json.loads(output().splitlines()[-1]))
 
 
 def arrival(case, judge, run):
@@ -124,7 +114,7 @@ def summary(name, case, runs, values):
 
 
 def main():
-    store = str(pathlib.Path(tempfile.gettempdir()) / "qngp-simulators")
+    store = report.store("simulators")
     args = report.options(
         __doc__, child="", seeds=5, peer_seeds=3, python=sys.executable, store=store
     )
@@ -136,8 +126,8 @@ def main():
         case, seeds = CASES[name](), range(1 if args.quick else args.seeds)
         runs, judge = [cold_run(args, name, seed, "fit") for seed in seeds], judge_for(name, case)
         jobs = [(name, run["params"], seed) for seed, run in enumerate(runs)]
-        values = remembered(
-            args, (name, "judged", len(jobs)), lambda j=jobs: report.parallel(judged, j, args)
+        values = report.remembered(
+            args.store, (name, "judged", len(jobs)), lambda j=jobs: report.parallel(judged, j, args)
         )
         fits.append(summary(name, case, runs, values))
         peers = peer_arrivals(args, name, judge, PYPOMP[: 1 if args.quick else None])

@@ -6,8 +6,9 @@ from qngp_jax.hessian.posterior import hessian_posterior
 from qngp_jax.identify.fit import fit
 from qngp_jax.identify.profile import profile_likelihood
 from qngp_jax.inference.filtering import kalman_filter, particle_filter
+from qngp_jax.inference.forecasting import forecast
 from qngp_jax.inference.likelihood import log_likelihood
-from qngp_jax.inference.simulation import forecast, simulate
+from qngp_jax.inference.simulation import simulate
 from qngp_jax.inference.smoothing import smooth
 from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import scale_by_gp_hessian

@@ -17,7 +17,7 @@ PUBLIC = {
     "scale_by_stochastic_linesearch simplex simulate smooth upgrade_state",
     qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian markov_switching "
     "nonlinear_benchmark sir stochastic_volatility",
-    plot: "effective_sample_size forecast loss parameters profile residuals states",
+    plot: "diagnostics effective_sample_size forecast loss parameters profile residuals states",
 }
 MAY_IMPORT = {
     "hessian": set(),
@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "models": {"statespace"},
     "filters": {"statespace"},
     "inference": {"filters", "statespace"},
-    "identify": {"filters", "optimize", "statespace"},
+    "identify": {"filters", "inference", "optimize", "statespace"},
     "plot": {"statespace"},
 }
 PACKAGE = pathlib.Path(qn.__file__).parent
@@ -56,7 +56,7 @@ def test_imports_run_one_way(layer):
 def test_identify_knows_no_filter_by_name():
     sources = [path.read_text() for path in (PACKAGE / "identify").rglob("*.py")]
     imported = {name for text in sources for name in re.findall(r"qngp_jax\.filters\.(\w+)", text)}
-    assert imported == {"base", "health"}
+    assert imported == {"base", "health", "results"}
 
 
 def test_the_librarys_warnings_fail_a_test_that_does_not_expect_them():

@@ -3,6 +3,8 @@
 import pathlib
 import pickle
 
+import chex
+import pytest
 from numpy.testing import assert_allclose
 
 from qngp_jax import plot
@@ -22,6 +24,17 @@ def test_a_fit_of_version_0_1(float32):
     assert_allclose([lower["sigma"], upper["sigma"]], [0.2653531, 0.804381], rtol=1e-6)
     assert len(plot.loss(fit).lines[0].get_ydata()) == fit.num_iterations == 84
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+
+
+def test_a_fit_of_version_0_1_derives_but_has_no_data(float32):
+    fit = load("fit_0.1")
+    same = fit.derived(lambda p: p)
+    chex.assert_trees_all_close(
+        (same.stderr, same.intervals()), (fit.stderr, fit.intervals()), rtol=2e-3
+    )
+    assert fit.to_frame().loc["phi", "estimate"] == fit.params["phi"]
+    with pytest.raises(ValueError, match=r"qn\.smooth\(model, fit\.params, y"):
+        fit.smooth()
 
 
 def test_a_minimisation_of_version_0_1(float32):

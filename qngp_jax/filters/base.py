@@ -28,6 +28,14 @@ class Evaluation(NamedTuple):
     warm_start: Any = None  # speeds up an evaluation at nearby parameters
 
 
+class Ending(NamedTuple):
+    """Weighted particles for a series' last state."""
+
+    particles: jax.Array
+    weights: jax.Array
+    log_likelihood: jax.Array
+
+
 class Scatter(NamedTuple):
     """How replicates at one point differ. Scores are whitened, so that one is a standard error."""
 
@@ -109,6 +117,9 @@ class Estimator:
     def smooth(
         self, params: Any, series: Series, key: jax.Array, level: Any, num_paths: int
     ) -> tuple[SmoothResult, Diagnostics]:
+        raise NotImplementedError
+
+    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
         raise NotImplementedError
 
     def forecast(

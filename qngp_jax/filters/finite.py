@@ -11,7 +11,7 @@ import numpy as np
 
 from qngp_jax._arrays import live_if, ratio, where_rows
 from qngp_jax.filters import health
-from qngp_jax.filters.base import ExactEstimator
+from qngp_jax.filters.base import Ending, ExactEstimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.residuals import one_step_residuals
 from qngp_jax.filters.results import Band, FilterResult, Forecast, SmoothResult
@@ -162,6 +162,12 @@ class Finite(ExactEstimator):
             self._band(smoothed, level), run.term, self.states[paths.T]
         )
         return result, diagnostics._replace(is_unsound=run.is_improper.any())
+
+    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
+        run = self._run(params, moments(series, len(series.y)))
+        terms, diagnostics = health.of_terms(run.term)
+        end = Ending(self.states, run.filtered[-1], jnp.sum(terms))
+        return end, diagnostics._replace(is_unsound=run.is_improper.any())
 
     def forecast(
         self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int

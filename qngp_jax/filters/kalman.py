@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from qngp_jax._arrays import live_if
 from qngp_jax.filters import factors, health
-from qngp_jax.filters.base import ExactEstimator
+from qngp_jax.filters.base import Ending, ExactEstimator
 from qngp_jax.filters.factors import product
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band, FilterResult, Forecast, KalmanResult, SmoothResult
@@ -22,6 +22,8 @@ from qngp_jax.filters.timeline import Moment, extended, moments, take
 from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.gaussian import Gaussian
 from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI
+
+NUM_DRAWS = 256  # of the last state, where a forecast has to be simulated
 
 
 class Belief(NamedTuple):
@@ -179,6 +181,13 @@ class Kalman(ExactEstimator):
         states, paths = jax.lax.scan(step, last, rows, reverse=True)[1]
         paths = jnp.moveaxis(paths, 2, 0).reshape(num_paths, length, *self.layout.state_shape)
         return self.smooth_result(self._band(states, level), run.term, paths)
+
+    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
+        run = self._run(params, moments(series, len(series.y)))
+        (mean, factor), (terms, diagnostics) = take(run.filtered, -1), health.of_terms(run.term)
+        draws = mean[None] + jax.random.normal(key, (NUM_DRAWS, factor.shape[1])) @ factor.T
+        draws = draws.reshape(-1, *self.layout.state_shape).astype(self.layout.state_dtype)
+        return Ending(draws, jnp.full(NUM_DRAWS, 1 / NUM_DRAWS), jnp.sum(terms)), diagnostics
 
     def forecast(
         self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int

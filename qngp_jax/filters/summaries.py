@@ -1,4 +1,4 @@
-"""Distributions of the state reduced to a mean, a deviation and a band, now or in the future."""
+"""Distributions of the state reduced to a mean, a deviation and a band."""
 
 from typing import Any
 
@@ -8,8 +8,7 @@ from jax.scipy.special import ndtri
 
 from qngp_jax._arrays import finite_rows, where_rows
 from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.results import Band, Forecast
-from qngp_jax.statespace.data import Series
+from qngp_jax.filters.results import Band
 from qngp_jax.statespace.packing import Packing
 
 
@@ -72,36 +71,3 @@ def summarise_states(estimator: Estimator, x: jax.Array, weights: jax.Array, lev
 def normal_band(mean: jax.Array, std: jax.Array, level: Any) -> Band:
     margin = ndtri(jnp.asarray((1 + level) / 2, std.dtype)) * std
     return Band(mean, std, mean - margin, mean + margin)
-
-
-def simulate_ahead(
-    estimator: Estimator,
-    params: Any,
-    series: Series,
-    key: jax.Array,
-    level: Any,
-    future: Any,
-    num_steps: int,
-    particles: jax.Array,
-    weights: jax.Array,
-) -> Forecast:
-    """Runs the model on from weighted particles for the series' last state."""
-    model = estimator.model
-
-    def step(particles: jax.Array, row: Any) -> Any:
-        t, u_before, u, key = row
-
-        def one(x: jax.Array, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
-            x = model.transition(params, x, t - 1, u_before).sample(keys[0]).astype(x.dtype)
-            return x, model.observation(params, x, t, u).sample(keys[1])
-
-        particles, y = jax.vmap(one)(particles, jax.random.split(key, (len(particles), 2)))
-        band = summarise_by_name(estimator.layout.observed, y, weights, level)
-        return particles, Forecast(*band, summarise_states(estimator, particles, weights, level))
-
-    before = jax.tree.map(
-        lambda past, u: jnp.concatenate([past[-1:], u[:-1]]), series.inputs, future
-    )
-    times = len(series.y) + jnp.arange(num_steps, dtype=jnp.int32)
-    rows = (times, before, future, jax.random.split(key, num_steps))
-    return jax.lax.scan(step, particles, rows)[1]

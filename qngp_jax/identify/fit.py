@@ -17,6 +17,7 @@ from qngp_jax._arrays import Static
 from qngp_jax._tracing import Traced
 from qngp_jax.filters import choose, devices, diagnosis
 from qngp_jax.identify import monte_carlo, stages
+from qngp_jax.identify.kept_data import sealed
 from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
 from qngp_jax.identify.parameterisation import Parameterisation, fixed_names, parameterise
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
@@ -25,6 +26,7 @@ from qngp_jax.identify.verdict import on_user_scale, verdict
 from qngp_jax.statespace.constraints import Names, check_params
 from qngp_jax.statespace.data import Prepared, prepare, stack
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.pinned import pinned
 from qngp_jax.statespace.slopes import about_no_slope, slopeless_leaves
 from qngp_jax.statespace.traced import abstract_arguments
 
@@ -44,7 +46,7 @@ def _free_without_slope(data: Prepared, parameterisation: Parameterisation) -> l
     return [name for name in leaves if not held.issuperset(names.find("params", name))]
 
 
-def _result(state: FitState, static: Static, stuck: list[str]) -> FitResult:
+def _result(state: FitState, static: Static, stuck: list[str], **kept: Any) -> FitResult:
     objective, found = state.objective, verdict(state)
     parameterisation, panel = objective.problem.parameterisation, objective.given.panel
     visited = np.array([on_user_scale(state, point)[0] for point, _ in state.history])
@@ -76,7 +78,10 @@ def _result(state: FitState, static: Static, stuck: list[str]) -> FitResult:
         trace=trace,
         _layout=parameterisation,
         _is_exact=objective.estimator.is_exact,
+        _spread=found.spread and tuple(found.spread),
+        _key_data=objective.given.key_data,
         **objective.estimator.settings(),
+        **kept,
     )
 
 
@@ -136,6 +141,7 @@ def fit(
             "qn.fit decides as it goes, so it cannot run under jit, vmap or grad. Call it in a "
             "Python loop, or use qn.minimize on qn.log_likelihood."
         )
+    model = pinned(model)
     data = prepare(model, params, y, inputs, is_strict=False)  # a probe may move one element alone
     parameterisation, held = parameterise(data.params, model.constraints, fixed)
     data = data._replace(params=parameterisation.to_tree(held))
@@ -179,7 +185,9 @@ def fit(
             state = stages.run(state.checkpointed())
         except KeyboardInterrupt:
             state = ledger.checkpoint.but(converged=None)
-        result = _result(state, data.static, stuck)
+        resamples = {"resample_below": options.resample_below, "resampling": resampling}
+        kept = {"_model": model, "_data": sealed(y, inputs), "_resamples": resamples}
+        result = _result(state, data.static, stuck, **kept)
     for message in result.warnings:
         _checks.warn(message)
     return result

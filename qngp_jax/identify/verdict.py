@@ -7,6 +7,7 @@ import numpy as np
 
 from qngp_jax.identify import monte_carlo
 from qngp_jax.identify.parameterisation import values_and_slopes
+from qngp_jax.identify.spread import Spread
 from qngp_jax.identify.state import FitState
 
 
@@ -17,6 +18,7 @@ class Verdict(NamedTuple):
     covariance: np.ndarray
     monte_carlo_errors: np.ndarray
     warnings: list[str]
+    spread: Spread | None
 
 
 def on_user_scale(state: FitState, point: np.ndarray) -> list[np.ndarray]:
@@ -110,6 +112,21 @@ def _monte_carlo_errors(state: FitState, slopes: np.ndarray) -> np.ndarray:
     return newton_steps.std(axis=0, ddof=1) / math.sqrt(state.climber.num_averaged)
 
 
+def _spread(state: FitState) -> Spread | None:
+    point, information = state.estimate, state.information
+    if not len(point):
+        return Spread(point, np.zeros((0, 0)), np.zeros((0, 0)))
+    if not state.request.wants_errors or information is None or information.is_noisy:
+        return None
+    is_at_end = np.array([bool(state.level_ends.get(i)) for i in range(len(point))])
+    resolved, unresolved = (
+        np.where(is_at_end[:, None], 0, axes)
+        for axes in (information.resolved, information.unresolved)
+    )
+    ends = np.eye(len(point))[:, is_at_end]
+    return Spread(point, resolved, np.column_stack([unresolved, ends]))
+
+
 def verdict(state: FitState) -> Verdict:
     (values, slopes), information = on_user_scale(state, state.estimate), state.information
     is_free = ~np.isin(np.arange(len(values)), state.objective.problem.parameterisation.held)
@@ -126,4 +143,5 @@ def verdict(state: FitState) -> Verdict:
             warnings += _about_errors(state, ends, is_open)
     if state.converged is not None:
         warnings += _about_noise(state)
-    return Verdict(values, covariance, _monte_carlo_errors(state, slopes), warnings)
+    noise = _monte_carlo_errors(state, slopes)
+    return Verdict(values, covariance, noise, warnings, _spread(state))

@@ -89,9 +89,21 @@ def states(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One component, by position or name, from `particle_filter`, `smooth` or `forecast`.
+    """One component of the state as a mean and a band, or a regime as each value's probability.
 
-    It shows as a mean and a band, or for a regime as the probability of each value.
+    Args:
+      result: of `particle_filter`, `smooth` or `forecast`.
+      component: by position, or by a name such as "I" or "I[2]".
+      time: a value for each step. By default, the data's dates or the steps' numbers.
+      label: for a legend, where several share the axes.
+      ax: where to draw. By default, a new figure.
+
+    Returns:
+      The axes.
+
+    Examples:
+      >>> ax = plot.states(fit.filter(), label="filtered")
+      >>> ax = plot.states(fit.smooth(), label="smoothed", ax=ax)
     """
     ax, result = or_new(ax), getattr(result, "states", result)
     place = _place(mean := _field(result, "mean"), component)
@@ -120,7 +132,21 @@ def _dates_of_both(observed: tables.Table, result: Any, count: int) -> np.ndarra
 def forecast(
     result: Any, y: Any = (), *, component: int | str = 0, time: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """A `forecast` after the observations `y`. `time` covers both."""
+    """A forecast with its band, after the observations.
+
+    Args:
+      result: of `forecast`.
+      y: the observations, or the last few of them.
+      component: by position, or by a name such as "I" or "I[2]".
+      time: a value for each step of both. By default, the data's dates or their numbers.
+      ax: where to draw. By default, a new figure.
+
+    Returns:
+      The axes.
+
+    Examples:
+      >>> ax = plot.forecast(fit.forecast(num_steps=20), y)
+    """
     place = _place(mean := _field(result, "mean"), component)
     ax, count, own = or_new(ax), len(place.of(mean)), place
     if place.name:
@@ -143,7 +169,19 @@ def forecast(
 
 
 def effective_sample_size(result: Any, *, time: Any = None, ax: Axes | None = None) -> Axes:
-    """Dips towards one show where the filter or smoother rests on few particles."""
+    """How many particles carry weight. Dips towards one show where a result is unreliable.
+
+    Args:
+      result: of `particle_filter` or `smooth`, with a method that is not exact.
+      time: a value for each step. By default, the data's dates or the steps' numbers.
+      ax: where to draw. By default, a new figure.
+
+    Returns:
+      The axes.
+
+    Examples:
+      >>> ax = plot.effective_sample_size(qn.particle_filter(model, fit.params, y, key=key))
+    """
     ax, sizes = or_new(ax), _field(result, "effective_sample_size")
     ax.semilogy(_axis(time, len(sizes), result), sizes, lw=1)
     ax.set_ylim(bottom=1)
@@ -151,12 +189,29 @@ def effective_sample_size(result: Any, *, time: Any = None, ax: Axes | None = No
     return ax
 
 
+def residuals_of(result: Any, component: int | str) -> np.ndarray:
+    found = _field(result, "residuals")
+    return _place(found, component).of(found)
+
+
 def residuals(
     result: Any, *, component: int | str = 0, time: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Under the right model they show no pattern, and 95% lie between the dashed lines."""
-    ax, found = or_new(ax), _field(result, "residuals")
-    values = _place(found, component).of(found)
+    """One-step residuals. Under the right model they show no pattern, and 95% lie within the lines.
+
+    Args:
+      result: of `particle_filter`.
+      component: by position, or by a name such as "I" or "I[2]".
+      time: a value for each step. By default, the data's dates or the steps' numbers.
+      ax: where to draw. By default, a new figure.
+
+    Returns:
+      The axes.
+
+    Examples:
+      >>> ax = plot.residuals(fit.filter())
+    """
+    values, ax = residuals_of(result, component), or_new(ax)
     ax.plot(_axis(time, len(values), result), values, ".", ms=4)
     for limit in (-1.96, 1.96):
         ax.axhline(limit, color="0.4", ls="--", lw=1)

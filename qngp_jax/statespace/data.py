@@ -16,6 +16,7 @@ from qngp_jax.statespace.constraints import check_params
 from qngp_jax.statespace.dates import Dates
 from qngp_jax.statespace.joint import Joint
 from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.statespace.pinned import Pinned
 from qngp_jax.statespace.tables import Table
 from qngp_jax.statespace.traced import Draft, Layout, TracedModel, abstract_arguments, draft
 
@@ -59,10 +60,10 @@ def read_params(model: StateSpaceModel, params: Any) -> tuple[Any, Static]:
 
 def tracer(model: StateSpaceModel, static: Static, params: Any, is_strict: bool) -> Trace:
     """Traces once for each form of the inputs."""
-    drafts: dict[Any, Draft] = {}
+    drafts: dict[Any, Draft] = model.traces if isinstance(model, Pinned) else {}
 
     def trace(given: Any) -> Draft:
-        leaves, structure = jax.tree.flatten(abstract_arguments(None, given)[1])
+        leaves, structure = jax.tree.flatten(abstract_arguments(params, given))
         if (form := (structure, *leaves)) not in drafts:
             drafts[form] = draft(model, static, params, given, is_strict)
         return drafts[form]
@@ -72,6 +73,11 @@ def tracer(model: StateSpaceModel, static: Static, params: Any, is_strict: bool)
 
 def finished(model: StateSpaceModel, drafted: Draft, shape: tuple[int, ...]) -> TracedModel:
     traced = drafted.finished(shape)
+    if isinstance(model, Pinned):
+        traced, model = (
+            model.traces.setdefault((drafted.model.transition, shape), traced),
+            model.original,
+        )
     if not traced.holds_tracers:
         _kept.keep(traced, model)
     return traced

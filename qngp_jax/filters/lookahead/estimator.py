@@ -10,7 +10,7 @@ import numpy as np
 from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, live_if
 from qngp_jax.filters import health
-from qngp_jax.filters.base import Detail, Estimator, Evaluation, Evidence, differentiated
+from qngp_jax.filters.base import Detail, Ending, Estimator, Evaluation, Evidence, differentiated
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead import particles, states
@@ -20,8 +20,7 @@ from qngp_jax.filters.lookahead.plan import Plan, no_plan
 from qngp_jax.filters.particle import audit
 from qngp_jax.filters.particle.bootstrap import JUMPS, Bootstrap, more_particles
 from qngp_jax.filters.particle.sampler import Sampler
-from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
-from qngp_jax.filters.summaries import simulate_ahead
+from qngp_jax.filters.results import FilterResult, SmoothResult
 from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.statespace.data import Series
 
@@ -172,15 +171,11 @@ class Lookahead(Sampler):
         path_key = jax.random.fold_in(key, 3)
         return states.smoothed(self, run, len(series.y), path_key, level, num_paths), diagnostics
 
-    def forecast(
-        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
-    ) -> tuple[Forecast, Diagnostics]:
+    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
         self.check_memory(len(series.y), False)
         run, diagnostics = self._run(params, series, key)
-        last = run.particles.reshape(-1, *self.layout.state_shape), jnp.exp(run.log_weights)
-        return simulate_ahead(
-            self, params, series, jax.random.fold_in(key, 3), level, future, num_steps, *last
-        ), diagnostics
+        cloud = run.particles.reshape(-1, *self.layout.state_shape), jnp.exp(run.log_weights)
+        return Ending(*cloud, jnp.sum(run.health.log_likelihood)), diagnostics
 
     def rescored(self) -> Estimator | None:
         return self.fallback

@@ -9,12 +9,11 @@ import numpy as np
 
 from qngp_jax._arrays import all_finite
 from qngp_jax.filters import health
-from qngp_jax.filters.base import Detail, Estimator, Evaluation, Evidence
+from qngp_jax.filters.base import Detail, Ending, Estimator, Evaluation, Evidence
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.particle import audit, backward, forward, replay, scores, states
 from qngp_jax.filters.particle.sampler import Sampler
-from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
-from qngp_jax.filters.summaries import simulate_ahead
+from qngp_jax.filters.results import FilterResult, SmoothResult
 from qngp_jax.filters.timeline import moments
 from qngp_jax.statespace.data import Series
 
@@ -53,9 +52,7 @@ class Bootstrap(Sampler):
     score: str = "auto"
     discount: float = 1.0
     better_method: str | None = dataclasses.field(default=None, compare=False)  # for warnings
-    guided: Estimator | None = dataclasses.field(
-        default=None, compare=False
-    )  # that may serve better
+    guided: Estimator | None = dataclasses.field(default=None, compare=False)  # may serve better
 
     method: ClassVar[str] = "bootstrap"
     is_smooth: ClassVar[bool] = False
@@ -139,14 +136,10 @@ class Bootstrap(Sampler):
     ) -> tuple[SmoothResult, Diagnostics]:
         return states.smoothed(self, params, series, key, level, num_paths)
 
-    def forecast(
-        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
-    ) -> tuple[Forecast, Diagnostics]:
+    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
         run = forward.run_filter(self, params, series, key)
         cloud = run.last.particles, jnp.exp(run.last.log_weights)
-        return simulate_ahead(
-            self, params, series, run.spare_key, level, future, num_steps, *cloud
-        ), run.health.diagnostics()
+        return Ending(*cloud, jnp.sum(run.health.log_likelihood)), run.health.diagnostics()
 
     def _is_wrong(self, diagnostics: Diagnostics) -> Any:
         if self.score == "auto":

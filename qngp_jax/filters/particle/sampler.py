@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax.filters.base import Estimator
+from qngp_jax.filters.forecasts import simulate_ahead
+from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import Moment
 from qngp_jax.statespace.bits import standard_normals
 from qngp_jax.statespace.data import Series
@@ -47,6 +50,13 @@ class Sampler(Estimator):
     def look_ahead(self, x: jax.Array, now: Moment) -> jax.Array | None:
         """A guess at the log-likelihood of the later observations, by which to resample."""
         return None
+
+    def forecast(
+        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
+    ) -> tuple[Forecast, Diagnostics]:
+        end, diagnostics = self.ending(params, series, key)
+        ahead = jax.random.fold_in(key, 3), level, future, num_steps
+        return simulate_ahead(self, params, series, *ahead, end.particles, end.weights), diagnostics
 
     @property
     def draws(self) -> Draws | None:

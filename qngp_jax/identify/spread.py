@@ -1,0 +1,55 @@
+"""The normal approximation to an estimate's error, on the unconstrained scale."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qngp_jax.identify.parameterisation import Parameterisation, values_and_slopes
+
+NUM_DRAWS = 256
+
+
+class Spread(NamedTuple):
+    """Columns are directions. A result stores these as a plain tuple."""
+
+    point: np.ndarray
+    resolved: np.ndarray  # each one standard error long
+    unresolved: np.ndarray  # along a ridge, or towards a boundary
+
+    @classmethod
+    def of_covariance(
+        cls, layout: Parameterisation, values: np.ndarray, covariance: np.ndarray
+    ) -> "Spread | None":
+        """For a result of version 0.1, which has only the covariance on the user's scale."""
+        if np.isnan(covariance).any():
+            return None
+        point, free = (
+            np.nan_to_num(layout.to_free(values), posinf=30, neginf=-30),
+            list(layout.free),
+        )
+        slopes = np.asarray(values_and_slopes(layout, point, values)[1], float)[free]
+        is_known = np.isfinite(np.diag(covariance))[free]
+        own = np.ix_(is_known, is_known)
+        variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)][own])
+        resolved = np.zeros((len(free), len(variances)))
+        resolved[is_known] = np.linalg.solve(slopes[own], axes * np.sqrt(np.abs(variances)))
+        return cls(point, resolved, np.eye(len(free))[:, ~is_known])
+
+    def draws(self, key: jax.Array) -> np.ndarray:
+        """Rows of points, which fill the distribution evenly. The first is the estimate."""
+        from scipy.stats import qmc  # slow to import, and seldom needed
+
+        size = self.resolved.shape[1]
+        if not size:
+            return self.point[None]
+        random = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+        normals = qmc.MultivariateNormalQMC(np.zeros(size), seed=random).random(NUM_DRAWS)
+        return np.vstack([self.point, self.point + normals @ self.resolved.T])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def params_at(layout: Parameterisation, points: jax.Array, held: jax.Array) -> Any:
+    """With a leading axis for the rows of `points`."""
+    return layout.to_tree(jax.vmap(layout.to_values, (0, None))(points, held))

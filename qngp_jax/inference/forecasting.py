@@ -1,0 +1,122 @@
+"""Runs a model forwards from the end of the data."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from qngp_jax import _checks, _kept
+from qngp_jax._arrays import full_precision
+from qngp_jax.filters import choose
+from qngp_jax.filters.forecasts import pooled_over_draws
+from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.results import Forecast
+from qngp_jax.inference._running import compiled, for_each_series
+from qngp_jax.inference.simulation import asked_steps, drawn_shape, horizon_of
+from qngp_jax.statespace import alignment, dates
+from qngp_jax.statespace.data import (
+    Future,
+    Series,
+    prepare,
+)
+from qngp_jax.statespace.model import StateSpaceModel
+
+MOST_REFUTED = 0.1  # of the draws of the parameters, before that calls for a warning
+
+_pooled_over_draws = _kept.jit(1, "num_steps")(full_precision(pooled_over_draws))
+
+
+def _future_dates(past: dates.Dates | None, future: Future, count: int) -> np.ndarray | None:
+    """Those of the future inputs, which must come after the past, or else the past continued."""
+    expected = dates.following(past, count)
+    if future.dates is None:
+        return expected
+    if past is not None and expected is not None:
+        # They need not be the expected ones, since a holiday may come between.
+        joined = past.then(future.dates)
+        is_broken = dates.irregularity("", joined) and not dates.irregularity("", past)
+        if is_broken or future.dates.instants[0] <= past.instants[-1]:
+            given = "future_inputs", future.dates.local
+            for concern in alignment.mismatch(*given, "`y` would go on with", expected):
+                _checks.warn(concern)
+    return future.dates.local
+
+
+def forecast(
+    model: StateSpaceModel,
+    params: Any,
+    y: Any,
+    *,
+    key: jax.Array,
+    num_steps: int | None = None,
+    inputs: Any = None,
+    method: str = "bootstrap",
+    future_inputs: Any = None,
+    num_particles: int = 1000,
+    resample_below: float = 0.5,
+    resampling: str = "systematic",
+    level: float = 0.95,
+) -> Forecast | list[Forecast]:
+    """Predicts the `num_steps` observations that follow `y`, taking `params` as known.
+
+    The arguments are those of `particle_filter`. A model with inputs needs `future_inputs` too,
+    one row for each step ahead, or a list of them for several series. Constant inputs carry over.
+
+    Returns:
+      `mean`, `std`, `lower` and `upper` of the observations, and the same four under `states`.
+      `time` continues the dates of `y`. For several series, a list of these.
+    """
+    options = choose.Options(method, num_particles, resample_below, resampling)
+    return predict(model, params, y, inputs, future_inputs, num_steps, key, level, options)
+
+
+def predict(
+    model: StateSpaceModel,
+    params: Any,
+    y: Any,
+    inputs: Any,
+    future_inputs: Any,
+    num_steps: int | None,
+    key: jax.Array,
+    level: float,
+    options: choose.Options,
+    draws: Any = None,
+) -> Forecast | list[Forecast]:
+    """With `draws` of the parameters along a leading axis, their forecasts are pooled."""
+    if inputs is None and future_inputs is not None:
+        raise ValueError("`future_inputs` needs `inputs` too: a row for each observation.")
+    if inputs is not None and future_inputs is None and num_steps is None:
+        raise ValueError(
+            "A model with `inputs` needs `future_inputs`: a row for each step ahead. If they are "
+            "all constant, give `num_steps`."
+        )
+    num_steps = asked_steps(num_steps, future_inputs, "future_inputs")
+    data = prepare(model, params, y, inputs, future=future_inputs, num_steps=num_steps)
+    estimator, refuted = choose.for_call(data, options), [0.0]
+    _checks.in_range("level", level, 0, 1, "()")
+    drawn_shape(data.model)
+
+    def run(index: int, series: Series, key: jax.Array) -> tuple[Forecast, Diagnostics]:
+        future = data.futures[index] if data.futures else Future(None, None)
+        horizon = horizon_of(num_steps, future.inputs)
+        arguments = series, key, level, future.inputs
+        if draws is None:
+            result, diagnostics = compiled(
+                estimator, "forecast", data.params, *arguments, num_steps=horizon
+            )
+        else:
+            result, diagnostics, share = _pooled_over_draws(
+                estimator, draws, *arguments, num_steps=horizon
+            )
+            refuted.append(float(share))
+        result.time = result.states.time = _future_dates(data.dates[index], future, horizon)
+        return result, diagnostics
+
+    results = for_each_series(estimator, data, _checks.typed_key(key), run)
+    if max(refuted) > MOST_REFUTED:
+        _checks.warn(
+            f"The data rule out {max(refuted):.0%} of the parameters that the standard errors "
+            "suggest, and the forecast leaves those out. The likelihood is far from quadratic, so "
+            "its band is rough: check the estimates with qn.profile_likelihood."
+        )
+    return results
