@@ -1,6 +1,7 @@
 """Hundreds of default fits from poor starts, in float32, each held against the exact likelihood."""
 
 import functools
+import re
 import time
 import warnings
 
@@ -83,8 +84,14 @@ def judged(kind, ys, us, estimate):
     starts = [point] if (inside == point).all() else [point, inside]
     *tops, best = (optimize.minimize(loss, x, options={"gtol": 2e-3}) for x in (*starts, truth))
     top = min(tops, key=lambda found: found.fun)
-    least = np.linalg.eigvalsh(curvature(loss, top.x))[0]
-    return {"short": loss(point) - top.fun, "below_best": top.fun - best.fun, "least": least}
+    information = curvature(loss, top.x)
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(np.diag(np.linalg.pinv(information)))
+    return {
+        "short": loss(point) - top.fun,
+        "below_best": top.fun - best.fun,
+        "least": np.linalg.eigvalsh(information)[0],
+    }, (top.x, errors)
 
 
 def one_run(name, seed):
@@ -95,17 +102,22 @@ def one_run(name, seed):
         with warnings.catch_warnings(action="ignore"):
             fit = qn.fit(model, packed(start), data[0], inputs=data[1], key=jax.random.key(seed))
     except ValueError as error:
-        return {"converged": False, "warnings": [str(error)], "covers": [], "method": "none"}
+        return {"converged": False, "warnings": [str(error)], "method": "none"}
     seconds, trees = time.time() - began, (fit.params, fit.stderr, *fit.intervals())
     estimate, errors, lower, upper = (jax.tree.map(float, unpacked(tree)) for tree in trees)
     truth = min(
         filter(None, [kind.truth, kind.mirror]),
         key=lambda truth: np.abs(to_free(kind, truth) - to_free(kind, estimate)).sum(),
     )
-    return judged(kind, ys, us, estimate) | {
+    found, (top, exact_errors) = judged(kind, ys, us, estimate)
+    truth, lower, upper = (to_free(kind, params) for params in (truth, lower, upper))
+    has_error = np.isfinite([errors[key] for key in kind.truth])
+    return found | {
         "converged": fit.converged,
         "warnings": fit.warnings,
-        "covers": [lower[k] < truth[k] < upper[k] for k in truth if np.isfinite(errors[k])],
+        "covers": ((lower < truth) & (truth < upper))[has_error].tolist(),
+        "exactly_covers": (np.abs(top - truth) < 1.96 * exact_errors)[has_error].tolist(),
+        "widths": ((upper - lower) / (3.92 * exact_errors))[has_error].tolist(),
         "method": fit.method,
         "seconds": seconds,
         "estimate": estimate,
@@ -125,7 +137,10 @@ def is_falsely_unidentified(run):
 
 
 def row(name, runs):
-    covers = [flag for run in runs for flag in run["covers"]]
+    covers, exactly_covers, widths = (
+        np.array([item for run in runs for item in run.get(field, [])])
+        for field in ("covers", "exactly_covers", "widths")
+    )
     return [
         name,
         len(runs),
@@ -135,13 +150,16 @@ def row(name, runs):
         sum(run["converged"] and run["below_best"] > SHORT for run in runs),
         f"{max((run['short'] for run in runs if run['converged']), default=0):.3f}",
         f"{np.mean(covers):.1%} of {len(covers):,}",
+        f"{np.mean(exactly_covers):.1%}",
+        f"{np.nanmedian(np.abs(widths - 1)):.1%}",
     ]
 
 
 def main():
-    args = report.options(__doc__, runs=25, first=0, store=report.store("trust"))
+    args = report.options(__doc__, runs=25, first=0, only="", store=report.store("trust"))
     seeds = range(args.first, args.first + (1 if args.quick else args.runs))
     names, store = list(KINDS)[:: -5 if args.quick else -1], None if args.quick else args.store
+    names = [name for name in names if re.search(args.only, name)]
     found = report.parallel(runs_of, [(name, seeds, store) for name in names], args)[::-1]
     rows = [
         [*row(name, runs), ", ".join(sorted({run["method"] for run in runs}))]
@@ -149,7 +167,8 @@ def main():
     ]
     header = [
         *("Kind", "Fits", 'False "converged"', 'False "not identifiable"', "Failures"),
-        *("At a lower maximum", "Worst shortfall", "Coverage", "Methods"),
+        *("At a lower maximum", "Worst shortfall", "Coverage", "With the exact likelihood"),
+        *("Median error of a width", "Methods"),
     ]
     report.table("trust", header, [*rows, [*row("**all**", sum(found, [])), ""]], args)
 

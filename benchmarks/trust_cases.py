@@ -332,7 +332,11 @@ def growth_without_noise():
         return stats.norm.logpdf(y, x, p["r"]).sum()
 
     return Kind(
-        (lambda p: p["first"], lambda p, x, t, u: grown(p, x, jnp), _seen_in_noise),
+        (
+            lambda p: qn.Normal(p["first"], 0.0),
+            lambda p, x, t, u: qn.Normal(grown(p, x, jnp), 0.0),
+            _seen_in_noise,
+        ),
         {"first": 20.0, "growth": 0.1, "K": 500.0, "r": 20.0},
         dict.fromkeys(("first", "growth", "K", "r"), POSITIVE),
         exact,

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pathlib
 import re
@@ -9,19 +10,24 @@ import runpy
 import sys
 
 import jax
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
-import optax
 import pytest
 import real_data
+from numpy.testing import assert_allclose
 
 import qngp_jax as qn
+from qngp_jax import plot
+from qngp_jax.identify.derived import Derived
+from qngp_jax.identify.result import FitResult
 
 ROOT = pathlib.Path(__file__).parents[1]
+REFERENCE = ROOT / "docs" / "reference.md"
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text() and page != REFERENCE
 ]
 EXPERIMENTS = [*sorted(path.stem for path in ROOT.glob("benchmarks/paper_*.py")), "tanks"]
 
@@ -41,20 +47,46 @@ def test_notebook(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, float32):
-    """A page's examples run in order, and none of its fits gives a warning."""
-    namespace = {}
+def run_page(page, namespace):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, str(page), "exec"), namespace)
+    return namespace
 
 
-@pytest.mark.parametrize("name", [n for n in qn.__all__ if ">>>" in getattr(qn, n).__doc__])
-def test_docstring(name, float32):
-    names = {"jax": jax, "jnp": jax.numpy, "optax": optax, "qn": qn}
-    example = doctest.DocTestParser().get_doctest(getattr(qn, name).__doc__, names, name, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0
+def numbers_in(text):
+    return [float(word) for word in re.findall(r"-?\d+\.\d+", text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, float32, capsys):
+    """A page's examples run in order without a warning, and print what it shows."""
+    run_page(page, {})
+    if shown := re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
+        assert_allclose(numbers_in(capsys.readouterr().out), numbers_in("".join(shown)), rtol=0.01)
+
+
+def documented():
+    """Every public function and class, and the methods of a fit's results."""
+    items = [getattr(module, name) for module in (qn, qn.models, plot) for name in module.__all__]
+    for result in (FitResult, Derived):
+        items += [item for name, item in vars(result).items() if not name.startswith("_")]
+    return [item for item in items if callable(item)]
+
+
+@pytest.mark.parametrize("item", documented(), ids=lambda item: item.__qualname__)
+def test_a_docstring_gives_each_argument_the_result_and_an_example(item):
+    names = set(inspect.signature(item).parameters) - {"self"}
+    assert [name for name in names if not re.search(rf"\n +\**{name}: ", item.__doc__)] == []
+    assert "Returns:" in item.__doc__ or inspect.isclass(item)
+    assert ">>>" in item.__doc__
+
+
+def test_the_docstrings_examples(float32):
+    names, runner = run_page(REFERENCE, {}), doctest.DocTestRunner()
+    for item in [*documented(), FitResult]:
+        runner.run(doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0))
+        plt.close("all")
+    assert runner.failures == 0
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

@@ -29,14 +29,17 @@ MAY_IMPORT = {
     "identify": {"filters", "inference", "optimize", "statespace"},
     "plot": {"statespace"},
 }
+DOCS = pathlib.Path(__file__).parents[1] / "docs"
 PACKAGE = pathlib.Path(qn.__file__).parent
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
 def test_public_names_are_kept_and_documented(module):
     assert sorted(module.__all__) == PUBLIC[module].split()
-    reference = (pathlib.Path(__file__).parents[1] / "docs" / "reference.md").read_text()
-    assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+    reference = (DOCS / "reference.md").read_text()
+    assert [name for name in module.__all__ if f"`{name}`" not in reference] == []
+    pages = "".join(page.read_text() for page in DOCS.glob("api/*.md"))
+    assert [name for name in module.__all__ if f"::: {module.__name__}.{name}" not in pages] == []
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)

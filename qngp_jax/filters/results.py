@@ -44,7 +44,17 @@ class _Band(NamedTuple):
 
 @jax.tree_util.register_pytree_with_keys_class
 class Band(_Band, OfStates):
-    """A mean, a deviation and the limits of an interval, at each time."""
+    """A mean, a deviation and the limits of an interval, at each time.
+
+    Attributes:
+      mean: of the state, with time along the first axis.
+      std: the standard deviation about that mean.
+      lower: the band's lower limit.
+      upper: its upper limit.
+      probabilities (Any): for each part of the state that takes the values 0 … K-1, their chances
+        along a last axis. None for any other part.
+      time (numpy.ndarray | None): the date of each row, if the data had dates.
+    """
 
 
 class _FilterResult(NamedTuple):
@@ -53,15 +63,31 @@ class _FilterResult(NamedTuple):
     lower: Any
     upper: Any
     log_likelihood: jax.Array
-    effective_sample_size: jax.Array  # infinite for an exact filter
-    residuals: Any  # independent N(0, 1) if the model is right; NaN in gaps
-    impossible_at: jax.Array  # the first step that no particle explains, or -1
-    num_nan: jax.Array  # particles dropped at each step because the model gave NaN
+    effective_sample_size: jax.Array
+    residuals: Any
+    impossible_at: jax.Array
+    num_nan: jax.Array
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class FilterResult(_FilterResult, OfStates):
-    """The state at each time t given y[0] … y[t], and how well the filter did."""
+    """The state at each time t given y[0] … y[t], and how well the filter did.
+
+    Attributes:
+      mean: of the state, with time along the first axis.
+      std: the standard deviation about that mean.
+      lower: the band's lower limit.
+      upper: its upper limit.
+      log_likelihood: of the whole series.
+      effective_sample_size: how many particles carry weight at each step. Infinite if exact.
+      residuals: each observation's place in what the past predicted, as a normal quantile. Under
+        the right model they are independent standard normals, for counts too. NaN in gaps.
+      impossible_at: the first step that no particle explains, or -1.
+      num_nan: particles dropped at each step because the model gave NaN.
+      probabilities (Any): for each part of the state that takes the values 0 … K-1, their chances
+        along a last axis. None for any other part.
+      time (numpy.ndarray | None): the date of each row, if the data had dates.
+    """
 
 
 class _SmoothResult(NamedTuple):
@@ -69,13 +95,25 @@ class _SmoothResult(NamedTuple):
     std: Any
     lower: Any
     upper: Any
-    paths: Any  # (num_paths, T, ...): draws of whole trajectories
-    effective_sample_size: jax.Array  # infinite for an exact smoother
+    paths: Any
+    effective_sample_size: jax.Array
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class SmoothResult(_SmoothResult, OfStates):
-    """The state at each time given all the observations."""
+    """The state at each time given all the observations.
+
+    Attributes:
+      mean: of the state, with time along the first axis.
+      std: the standard deviation about that mean.
+      lower: the band's lower limit.
+      upper: its upper limit.
+      paths: draws of whole trajectories, with the leading axes (num_paths, time).
+      effective_sample_size: how many particles carry weight at each step. Infinite if exact.
+      probabilities (Any): for each part of the state that takes the values 0 … K-1, their chances
+        along a last axis. None for any other part.
+      time (numpy.ndarray | None): the date of each row, if the data had dates.
+    """
 
 
 class _Forecast(NamedTuple):
@@ -87,7 +125,16 @@ class _Forecast(NamedTuple):
 
 
 class Forecast(_Forecast, Dated):
-    """Future observations, with the same summary of the future `states`."""
+    """Future observations and states.
+
+    Attributes:
+      mean: of the observation, with time along the first axis.
+      std: the standard deviation about that mean.
+      lower: the band's lower limit.
+      upper: its upper limit.
+      states: the same summary of the state.
+      time (numpy.ndarray | None): the date of each row, if the data had dates.
+    """
 
     past_time: np.ndarray | None = None  # of the observations
 

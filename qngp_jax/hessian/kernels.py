@@ -50,6 +50,9 @@ class SquaredExponential(Stationary):
     Args:
       M: prior covariance of vech(H): a scalar, a diagonal or a matrix.
       V: inverse squared length scale: a scalar, a diagonal or a matrix.
+
+    Examples:
+      >>> optimizer = qn.qngp(kernel=qn.SquaredExponential(M=1e3, V=0.2), prior_mean=100.0)
     """
 
     num_nodes = 12
@@ -59,7 +62,15 @@ class SquaredExponential(Stationary):
 
 
 class Matern52(Stationary):
-    """M (1 + √5 r + 5 r² / 3) exp(-√5 r), for a rougher Hessian. See `SquaredExponential`."""
+    """A kernel for a rougher Hessian: M (1 + √5 r + 5 r² / 3) exp(-√5 r), r² = (x - z)ᵀ V (x - z).
+
+    Args:
+      M: prior covariance of vech(H): a scalar, a diagonal or a matrix.
+      V: inverse squared length scale: a scalar, a diagonal or a matrix.
+
+    Examples:
+      >>> optimizer = qn.qngp(kernel=qn.Matern52(M=1e3, V=0.2), prior_mean=100.0)
+    """
 
     def profile(self, squared_distance: jax.Array) -> jax.Array:
         apart = squared_distance > 0  # the root has no slope at zero

@@ -214,6 +214,15 @@ def hessian_posterior(
       hessians: those measurements, of shape (j, n, n).
       hessian_noise: covariance of vech of one such measurement.
 
+    Returns:
+      The Hessian's `mean` (n, n), and the `covariance` of its lower triangle, column by column.
+
+    Examples:
+      >>> path = jnp.array([[0.0], [1.0], [2.0]])  # on 1.5 x², whose Hessian is 3
+      >>> options = {"prior_mean": 1.0, "kernel": qn.Matern52(100.0, 0.01), "gradient_noise": 1e-3}
+      >>> print(qn.hessian_posterior(path[1], path, 3 * path, **options).mean.round(1))
+      [[3.]]
+
     Reference:
       Wills and Schön, "Stochastic quasi-Newton with line-search regularization".
     """

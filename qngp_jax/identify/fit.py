@@ -116,25 +116,38 @@ def fit(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key.
       inputs: one row for each observation, or a list with the inputs of each series.
-      method: as in `log_likelihood`. "auto" is the cheapest that is accurate for this model and
-        data. Given `score`, `discount` or a `proposal` it is "bootstrap", and given
-        `num_particles` it uses particles.
-      num_particles: chosen from the measured noise and bias unless given.
+      method: "kalman", "finite", "lookahead" or "bootstrap", as in `log_likelihood`. "auto" is
+        the cheapest that is accurate for this model and data. Given `score`, `discount` or a
+        `proposal` it is "bootstrap", and given `num_particles` it uses particles.
+      num_particles: the size of the filter. By default 64 (look-ahead) or 1,024 (bootstrap, and
+        simulators of counts), raised fourfold while its error is too large, up to 65,536 or about
+        5·10⁷ particle-steps, substeps included.
       fixed: names to hold at their start, such as ["phi", "A[0,1]"], or a dict of values.
       num_starts: with more than one, the rest are scattered around `params`, and the best goes on.
-      log_prior: a function of the parameters, added to the log-likelihood.
+      log_prior: a function of the parameters, added to the log-likelihood. The estimate is
+        then a posterior mode on your scale.
       optimizer: any optax optimiser, in place of `qngp`. It minimises the negative
         log-likelihood over a vector of the unconstrained parameters.
       max_iterations: the most steps of the optimiser.
-      tolerance: the log-likelihood that Monte Carlo error may cost: 0.01 for three parameters,
-        growing as the root of their number.
+      tolerance: how far below its maximum the log-likelihood at the estimate may lie, on average,
+        because the filter is random. By default 0.01, which is about a seventh of a standard
+        error. Beyond three parameters it grows as the root of their number.
       stderr: False measures the curvature only roughly, and gives no standard errors.
-      score: as in `log_likelihood`. "auto" chooses by the measured noise.
-      discount: as in `log_likelihood`.
-      resample_below: as in `log_likelihood`.
-      resampling: as in `log_likelihood`.
+      score: how the bootstrap filter estimates the gradient, as in `log_likelihood`. "auto"
+        chooses by the measured noise.
+      discount: below 1.0, gives that gradient less spread and some bias.
+      resample_below: resample when the effective share of particles falls below this.
+      resampling: "systematic", "stratified" or "multinomial".
       mesh: a `jax.sharding.Mesh` over which to spread starts, series and replicates.
       progress: whether to show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+      The estimate with its standard errors, from which to filter, smooth and forecast.
+
+    Examples:
+      >>> fit = qn.fit(model, {"q": 1.0, "r": 1.0}, y, key=key)
+      >>> print(f"r = {fit.params['r']:.1f} ± {fit.stderr['r']:.1f}", fit.converged)
+      r = 0.9 ± 0.1 True
     """
     if _checks.is_traced(params, y, key, inputs):
         raise TypeError(

@@ -14,6 +14,17 @@ from qngp_jax.statespace.model import StateSpaceModel
 
 
 class Profile(NamedTuple):
+    """The likelihood along one parameter, with the others fitted.
+
+    Attributes:
+      name: of the parameter.
+      values: at which it was held.
+      log_likelihood: at each value.
+      log_likelihood_error: how much each would vary with the key.
+      converged: whether each fit did.
+      maximum: the highest log-likelihood found, the estimate's included.
+    """
+
     name: str
     values: np.ndarray
     log_likelihood: np.ndarray
@@ -32,11 +43,28 @@ def profile_likelihood(
     key: jax.Array,
     **options: Any,
 ) -> Profile:
-    """Holds the parameter `name` at each of `values`, and fits the others from `params`.
+    """Holds one parameter at each of several values, and fits the others.
 
-    `params` should be the estimate. Its own value is fitted too, so that `maximum` does not depend
-    on the grid. Values whose log-likelihood is within 1.92 of `maximum` form a 95% confidence
-    interval. `options` are passed to `fit`. With a `log_prior`, the log-likelihoods include it.
+    Values whose log-likelihood is within 1.92 of the maximum form a 95% confidence interval. Near a
+    boundary, or with few data, that is better than one from a standard error.
+
+    Args:
+      model: a `StateSpaceModel`.
+      params: the estimate, from which each fit starts. Its own value is fitted too, so that
+        `maximum` does not depend on the grid.
+      y: the observations, as for `fit`.
+      name: of one number among the parameters, such as "phi" or "A[0,1]".
+      values: at which to hold it.
+      key: a random key.
+      **options: passed to `fit`, such as `inputs` or `fixed`.
+
+    Returns:
+      The log-likelihood at each value. With a `log_prior`, it includes that.
+
+    Examples:
+      >>> found = qn.profile_likelihood(model, fit.params, y, name="q", values=[0.1, 0.5], key=key)
+      >>> print(found.maximum - found.log_likelihood < 1.92)
+      [False  True]
     """
     params, static = read_params(model, params)
     names = Names(params)

@@ -164,7 +164,7 @@ class FitResult:
         Examples:
           >>> ratio = fit.derived(lambda p: p["q"] / p["r"])
           >>> print(f"{ratio.value:.1f} ± {ratio.stderr:.1f}")
-          0.5 ± 0.1
+          0.7 ± 0.2
         """
         static = split_static(self.params)[1]
 

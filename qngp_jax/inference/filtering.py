@@ -27,12 +27,27 @@ def particle_filter(
 ) -> FilterResult | list[FilterResult]:
     """Estimates each state from the observations up to its time.
 
-    The arguments are those of `log_likelihood`, and `level` is the probability within the band.
     With particles nothing here is differentiable: use `log_likelihood` for that.
 
+    Args:
+      model: a `StateSpaceModel`.
+      params: its parameters.
+      y: observations with time along the first axis and NaN in gaps, or a list of such series.
+      key: a random key.
+      inputs: one row for each observation, or a list with the inputs of each series.
+      method: "bootstrap", "lookahead", "kalman", "finite" or "auto", as in `log_likelihood`.
+      num_particles: the size of the filter. More give less random error, and take longer.
+      resample_below: resample when the effective share of particles falls below this.
+      resampling: "systematic", "stratified" or "multinomial".
+      level: the probability within the band.
+
     Returns:
-      `mean`, `std`, `lower` and `upper` of the states, `log_likelihood`, `effective_sample_size`,
-      one-step `residuals`, `impossible_at` and `num_nan`. For several series, a list of these.
+      The states and the one-step residuals. For several series, a list.
+
+    Examples:
+      >>> filtered = qn.particle_filter(model, params, y, key=key)
+      >>> filtered.mean.shape, filtered.residuals.shape
+      ((100,), (100,))
     """
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling)
@@ -49,10 +64,20 @@ def particle_filter(
 def kalman_filter(
     model: StateSpaceModel, params: Any, y: Any, *, inputs: Any = None
 ) -> KalmanResult | list[KalmanResult]:
-    """Filters a linear-Gaussian `StateSpaceModel` exactly. The result can be differentiated.
+    """Filters a linear-Gaussian model exactly. The result can be differentiated.
+
+    Args:
+      model: a `StateSpaceModel`.
+      params: its parameters.
+      y: observations with time along the first axis and NaN in gaps, or a list of such series.
+      inputs: one row for each observation, or a list with the inputs of each series.
 
     Returns:
       The states' `mean` and `covariance`, and the `log_likelihood`. For several series, a list.
+
+    Examples:
+      >>> print(f"{qn.kalman_filter(model, params, y).covariance[-1]:.2f}")
+      0.39
     """
     data = prepare(model, params, y, inputs)
     estimator = choose.for_call(data, choose.Options("kalman"))

@@ -57,14 +57,32 @@ def forecast(
     resampling: str = "systematic",
     level: float = 0.95,
 ) -> Forecast | list[Forecast]:
-    """Predicts the `num_steps` observations that follow `y`, taking `params` as known.
+    """Predicts the observations and states that follow `y`, taking `params` as known.
 
-    The arguments are those of `particle_filter`. A model with inputs needs `future_inputs` too,
-    one row for each step ahead, or a list of them for several series. Constant inputs carry over.
+    `FitResult.forecast` can allow for their uncertainty too.
+
+    Args:
+      model: a `StateSpaceModel`.
+      params: its parameters.
+      y: observations with time along the first axis and NaN in gaps, or a list of such series.
+      key: a random key.
+      inputs: one row for each observation, or a list with the inputs of each series.
+      num_steps: how far ahead.
+      future_inputs: for a model with inputs, one row for each step ahead, or a list with those of
+        each series. Constant inputs carry over.
+      method: "bootstrap", "lookahead", "kalman", "finite" or "auto", as in `log_likelihood`.
+      num_particles: the size of the filter. More give less random error, and take longer.
+      resample_below: resample when the effective share of particles falls below this.
+      resampling: "systematic", "stratified" or "multinomial".
+      level: the probability within the band.
 
     Returns:
-      `mean`, `std`, `lower` and `upper` of the observations, and the same four under `states`.
-      `time` continues the dates of `y`. For several series, a list of these.
+      The forecast. For several series, a list.
+
+    Examples:
+      >>> ahead = qn.forecast(model, params, y, key=key, num_steps=3, method="auto")
+      >>> print(*(f"{std:.2f}" for std in ahead.std))
+      1.28 1.37 1.46
     """
     options = choose.Options(method, num_particles, resample_below, resampling)
     return predict(model, params, y, inputs, future_inputs, num_steps, key, level, options)

@@ -59,6 +59,14 @@ def log_likelihood(
         bias that more particles do not remove.
       num_replicates: independent filters to average.
       mesh: a `jax.sharding.Mesh` over which to spread the series and replicates.
+
+    Returns:
+      A scalar, summed over the series.
+
+    Examples:
+      >>> value, score = jax.value_and_grad(qn.log_likelihood, 1)(model, params, y, method="auto")
+      >>> value.shape, sorted(score)
+      ((), ['q', 'r'])
     """
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)

@@ -63,9 +63,23 @@ def simulate(
     num_steps: int | None = None,
     inputs: Any = None,
 ) -> tuple[Any, Any]:
-    """Draws the states and observations for `num_steps` steps, or one for each row of `inputs`.
+    """Draws one series from a model.
 
-    Dated inputs are taken in the order of time, and the result's rows stand beside theirs.
+    Args:
+      model: a `StateSpaceModel`.
+      params: its parameters.
+      key: a random key.
+      num_steps: the length of the series. By default, that of `inputs`.
+      inputs: one row for each step. Dated ones are taken in the order of time, and the result's
+        rows stand beside theirs.
+
+    Returns:
+      The states and the observations, each with time along the first axis.
+
+    Examples:
+      >>> states, observations = qn.simulate(model, params, key=key, num_steps=100)
+      >>> observations.shape
+      (100,)
     """
     params, static = read_params(model, params)
     num_steps = asked_steps(num_steps, inputs, "inputs")

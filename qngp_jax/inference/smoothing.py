@@ -29,12 +29,29 @@ def smooth(
 ) -> SmoothResult | list[SmoothResult]:
     """Estimates each state from all the observations, at a cost linear in their number.
 
-    The arguments are those of `particle_filter`. With the bootstrap filter and no transition
-    density, early states rest on few particles, as `effective_sample_size` shows.
+    With the bootstrap filter and no transition density, early states rest on few particles, as
+    `effective_sample_size` shows.
+
+    Args:
+      model: a `StateSpaceModel`.
+      params: its parameters.
+      y: observations with time along the first axis and NaN in gaps, or a list of such series.
+      key: a random key.
+      inputs: one row for each observation, or a list with the inputs of each series.
+      method: "bootstrap", "lookahead", "kalman", "finite" or "auto", as in `log_likelihood`.
+      num_particles: the size of the filter. More give less random error, and take longer.
+      resample_below: resample when the effective share of particles falls below this.
+      resampling: "systematic", "stratified" or "multinomial".
+      level: the probability within the band.
+      num_paths: how many whole trajectories to draw.
 
     Returns:
-      `mean`, `std`, `lower` and `upper` of the states, `num_paths` drawn `paths`, and the
-      `effective_sample_size`. For several series, a list of these.
+      The states. For several series, a list.
+
+    Examples:
+      >>> smoothed = qn.smooth(model, params, y, key=key, method="auto", num_paths=3)
+      >>> print(f"{smoothed.std[50]:.2f}")
+      0.49
     """
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling)

@@ -20,6 +20,19 @@ def interferometer(
     y1 = alpha0 + alpha1 cos(κ position) and y2 = beta0 + beta1 sin(κ position + gamma), each with
     noise of deviation sigma. The velocity is a random walk with the given `diffusion`. The
     direction of travel cannot be told, so negating both beta1 and gamma changes no likelihood.
+
+    Args:
+      wavenumber: κ.
+      period: the time between observations.
+      diffusion: the variance that the velocity gains in unit time.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = {"alpha0": 0, "alpha1": 1, "beta0": 0, "beta1": 1, "gamma": 0.4, "sigma": 0.2}
+      >>> qn.simulate(qn.models.interferometer(), params, key=key, num_steps=20)[1].shape
+      (20, 2)
     """
 
     def transition(p: Any, x: jax.Array, t: jax.Array, u: None) -> MultivariateNormal:
@@ -52,6 +65,17 @@ def hammerstein_wiener() -> StateSpaceModel:
     y = (dead zone of z1, saturation of z2) + e. Each of `input_saturation`, `input_dead_zone`,
     `output_dead_zone` and `output_saturation` is a lower and an upper break point. `sigma_w` and
     `sigma_e` are the deviations of w and e.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = dict.fromkeys("ABCD", 0.5 * np.eye(2)) | {"sigma_w": 0.1, "sigma_e": 0.1}
+      >>> for end in ("input", "output"):
+      ...     params |= {f"{end}_saturation": [-1.0, 1.0], f"{end}_dead_zone": [-0.2, 0.2]}
+      >>> u = np.ones((20, 2))
+      >>> qn.simulate(qn.models.hammerstein_wiener(), params, inputs=u, key=key)[1].shape
+      (20, 2)
     """
 
     def drive(p: Any, u: jax.Array) -> jax.Array:
@@ -88,6 +112,19 @@ def cascaded_tanks(period: float = 4.0, height: float = 10.0) -> StateSpaceModel
     k2 √c2 + k6 c2, the pump gives k3 u, and k4 times the upper tank's excess spills into the
     lower. The levels start at `x0`. `sigma_w` (one or two values) and `sigma_e` are the
     deviations of the process and sensor noise.
+
+    Args:
+      period: the time between observations.
+      height: of the tanks.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = dict.fromkeys(["k1", "k2", "k3", "k4", "k5", "k6", "sigma_w", "sigma_e"], 0.05)
+      >>> params, u = params | {"x0": [5.0, 5.0]}, np.full(20, 3.0)
+      >>> qn.simulate(qn.models.cascaded_tanks(), params, inputs=u, key=key)[1].shape
+      (20,)
     """
 
     def transition(p: Any, x: jax.Array, t: jax.Array, u: jax.Array) -> Normal:

@@ -28,6 +28,14 @@ def sir(
       infected: how many are ill one interval before the first report.
       susceptible: how many could then fall ill. By default, all the others.
       num_steps: in each interval.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = {"beta": 2.0, "mu": 1.0, "rho": 0.5, "concentration": 20.0}
+      >>> qn.simulate(qn.models.sir(1000, infected=5), params, key=key, num_steps=20)[1].shape
+      (20,)
     """
     population = _checks.positive_integer("population", population)
     infected = _checks.positive_integer("infected", infected)

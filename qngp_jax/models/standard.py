@@ -14,7 +14,16 @@ from qngp_jax.statespace.model import StateSpaceModel
 
 @functools.cache
 def stochastic_volatility() -> StateSpaceModel:
-    """x' = phi x + sigma v from its stationary law, and y = beta exp(x / 2) e."""
+    """x' = phi x + sigma v from its stationary law, and y = beta exp(x / 2) e.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = {"phi": 0.9, "sigma": 0.3, "beta": 1.0}
+      >>> qn.simulate(qn.models.stochastic_volatility(), params, key=key, num_steps=20)[1].shape
+      (20,)
+    """
     return StateSpaceModel(
         initial=lambda p: Normal(0.0, p["sigma"] / jnp.sqrt(1 - p["phi"] ** 2)),
         transition=lambda p, x, t, u: Normal(p["phi"] * x, p["sigma"]),
@@ -29,6 +38,14 @@ def linear_gaussian() -> StateSpaceModel:
 
     All are matrices but the vector m0. B, D, m0 (zero) and P0 (the identity) may be left out.
     The state's coordinates are arbitrary, so a fit needs some elements in `fixed`.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = {"A": 0.9 * np.eye(2), "Q": np.eye(2), "C": np.ones((1, 2)), "R": np.eye(1)}
+      >>> qn.simulate(qn.models.linear_gaussian(), params, key=key, num_steps=20)[1].shape
+      (20, 1)
     """
 
     def mean(p: Any, own: str, driven: str, x: jax.Array, u: Any) -> jax.Array:
@@ -44,7 +61,16 @@ def linear_gaussian() -> StateSpaceModel:
 
 @functools.cache
 def nonlinear_benchmark() -> StateSpaceModel:
-    """x' = a x + b x / (1 + x²) + c cos(1.2 (t + 1)) + N(0, q) from 0, and y = d x² + N(0, r)."""
+    """x' = a x + b x / (1 + x²) + c cos(1.2 (t + 1)) + N(0, q) from 0, and y = d x² + N(0, r).
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = {"a": 0.5, "b": 25.0, "c": 8.0, "d": 0.05, "q": 0.1, "r": 0.1}
+      >>> qn.simulate(qn.models.nonlinear_benchmark(), params, key=key, num_steps=20)[1].shape
+      (20,)
+    """
 
     def transition(p: Any, x: jax.Array, t: jax.Array, u: None) -> Normal:
         drift = p["a"] * x + p["b"] * x / (1 + x**2) + p["c"] * jnp.cos(1.2 * (t + 1))
@@ -65,6 +91,14 @@ def markov_switching() -> StateSpaceModel:
     The chain starts from its stationary law. `mean` or `scale` may be one number for all regimes.
     Given `slope`, with a row for each regime, the mean gains slope[k] · u: a switching regression,
     or with past observations as inputs, an autoregression.
+
+    Returns:
+      The model.
+
+    Examples:
+      >>> params = {"P": [[0.9, 0.1], [0.2, 0.8]], "mean": [1.0, -1.0], "scale": 0.5}
+      >>> qn.simulate(qn.models.markov_switching(), params, key=key, num_steps=20)[1].shape
+      (20,)
     """
 
     def initial(p: Any) -> Categorical:

@@ -73,6 +73,14 @@ def averaged_params(state: Any, params: Any = None) -> Any:
       state: the optimiser's state.
       params: the current parameters. Needed only under `optax.masked` or `optax.partition`, to
         fill in those that `qngp` does not manage.
+
+    Returns:
+      A tree like the parameters.
+
+    Examples:
+      >>> state = optax.chain(optax.clip(10.0), qn.qngp()).init({"w": jnp.ones(2)})
+      >>> print(qn.averaged_params(state)["w"])
+      [1. 1.]
     """
 
     def nodes(tree: Any, kind: type) -> tuple[list[Any], Any]:

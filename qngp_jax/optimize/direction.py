@@ -172,6 +172,15 @@ def scale_by_gp_hessian(
       observation: "line_integral" or "secant", as in `hessian_posterior`.
       dense_up_to: beyond this many parameters (100 by default) the learned prior mean is
         diagonal, and time and memory are linear in their number.
+
+    Returns:
+      An optax transformation.
+
+    Examples:
+      >>> scaling, w = qn.scale_by_gp_hessian(prior_mean=4.0), jnp.ones(2)
+      >>> direction, state = jax.jit(scaling.update)(jnp.array([2.0, 8.0]), scaling.init(w), w)
+      >>> print(direction.round(2))
+      [0.5 2. ]
     """
     model = HessianModel(
         memory, prior_mean, kernel, gradient_noise, min_curvature, observation, dense_up_to

@@ -113,10 +113,19 @@ def scale_by_stochastic_linesearch(
     not finite the step is zero.
 
     Args:
-      sufficient_decrease: c.
-      backtrack: ρ.
-      decay_after: ξ.
-      search_until: τ.
+      sufficient_decrease: c, the share of the predicted decrease that a step must achieve.
+      backtrack: ρ, the factor by which a failed step is shortened.
+      decay_after: ξ, the step from which step sizes fall.
+      search_until: τ, the step at which the search ends.
+
+    Returns:
+      An optax transformation.
+
+    Examples:
+      >>> search, w, loss = qn.scale_by_stochastic_linesearch(), jnp.ones(1), lambda w: w @ w
+      >>> step, _ = search.update(-4 * w, search.init(w), w, value=1.0, grad=2 * w, value_fn=loss)
+      >>> print(step)
+      [-1.]
     """
     check_search_options(sufficient_decrease, backtrack, decay_after, search_until)
 

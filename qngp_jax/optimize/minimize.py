@@ -51,6 +51,19 @@ class Trace(NamedTuple):
 
 
 class MinimizeResult(NamedTuple):
+    """What `minimize` found.
+
+    Attributes:
+      params: the estimate, shaped like the start. Amid noise it is an average of the iterates.
+      converged: whether it was confirmed as a local minimum.
+      status: a code for why the run stopped, which `message` puts in words.
+      excess_loss: the estimated height of the objective above its minimum.
+      num_evaluations: calls of `fun`.
+      num_steps: steps of the optimiser.
+      num_nonfinite: evaluations that were NaN or infinite, and were set aside.
+      trace: `value`, `step_size`, `num_evaluations` and `params` at each step.
+    """
+
     params: Any
     converged: jax.Array
     status: jax.Array
@@ -294,11 +307,9 @@ def minimize(
       optimizer: a `qngp(...)` with options of your own.
 
     Returns:
-      `params` (the averaged estimate), `converged`, `message` (why it stopped), `excess_loss` (the
-      estimated height above the minimum), `num_evaluations`, `num_steps`, `num_nonfinite`, a
-      `trace` of the steps, and with `has_aux` the `aux` at the estimate.
+      A `MinimizeResult`, which with `has_aux` also has the `aux` at the estimate.
 
-    Example:
+    Examples:
       >>> result = qn.minimize(lambda w: jnp.sum((w - 3) ** 2), jnp.zeros(2), bounds=(0, [1, 5]))
       >>> print(result.params.round(2), result.converged)
       [1. 3.] True

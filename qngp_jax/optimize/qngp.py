@@ -103,17 +103,32 @@ def qngp(
     `averaged_params(state)`. Now and then an update is zero, to measure the noise, or undoes the
     one before.
 
-    The first seven options are those of `scale_by_gp_hessian` and the next four those of
-    `scale_by_stochastic_linesearch`. Whatever is None is calibrated. With all of the paper's
-    quantities given and `safeguards=False`, this is its Algorithm 2.
+    No option is needed: whatever is None is learned. With all of the paper's quantities given and
+    `safeguards=False`, this is its Algorithm 2.
 
     Args:
+      memory: the paper's p: the GP sees the last p + 1 steps.
+      prior_mean: μ, a guess at the Hessian: a scalar, a diagonal, a matrix or a function of x.
+      kernel: such as `SquaredExponential(M, V)`, which selects the paper's dense GP.
+      gradient_noise: R, the covariance of one gradient: a scalar, a diagonal or a matrix.
+      min_curvature: ε, for the paper's eigenvalue shift. Needs a `kernel`.
+      observation: "line_integral" or "secant", as in `hessian_posterior`.
+      dense_up_to: beyond this many parameters (100 by default) correlations between them are not
+        learned, and time and memory are linear in their number.
+      sufficient_decrease: c, the share of the predicted decrease that a step must achieve.
+      backtrack: ρ, the factor by which a failed step is shortened.
+      decay_after: ξ, the step from which step sizes fall as ξ / k.
+      search_until: τ, the step at which the line search ends.
       safeguards: whether to limit the growth of steps, undo those that went uphill, repeat
         evaluations to measure the noise, and allow for noise in the Armijo test.
       bounds: (low, high), each a scalar or a tree like the parameters. An end may be infinite.
         Updates keep the parameters within them.
 
-    Example:
+    Returns:
+      An optax optimiser. Its state's public fields are `count`, `step_size`, `num_trials` and
+        `num_nonfinite`.
+
+    Examples:
       >>> optimizer, w = qn.qngp(bounds=(0.0, 2.0)), jnp.ones(2)
       >>> update, state = jax.jit(optimizer.update), optimizer.init(w)
       >>> for _ in range(30):

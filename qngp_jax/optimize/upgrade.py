@@ -117,7 +117,7 @@ def upgrade_state(stored: Any, params: Any) -> Any:
     Returns:
       The state, with its counts, its average and what it had learned.
 
-    Example:
+    Examples:
       >>> params = {"w": jnp.zeros(3)}
       >>> state = qn.upgrade_state(qn.qngp().init(params), params)
     """

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
 
 from qngp_jax.plot._axes import or_new
 from qngp_jax.statespace import dates, tables
@@ -64,6 +65,13 @@ def _axis(time: Any, length: int, result: Any = None) -> np.ndarray:
     return time
 
 
+def _label(ax: Axes, **settings: Any) -> None:
+    """Full dates would run into each other."""
+    if ax.xaxis.isDefault_majfmt and isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(xlabel="time", **settings)
+
+
 def _band(ax: Axes, time: np.ndarray, result: Any, place: _Place, label: str | None) -> None:
     mean, lower, upper = (place.of(_field(result, name)) for name in ("mean", "lower", "upper"))
     (line,) = ax.plot(time, mean, lw=1.2, label=label)
@@ -110,12 +118,12 @@ def states(
     time, name = _axis(time, len(place.of(mean)), result), place.name or "state"
     if (chances := _probabilities(result, place)) is None:
         _band(ax, time, result, place, label)
-        ax.set(xlabel="time", ylabel=name)
+        _label(ax, ylabel=name)
         return ax
     for value, chance in enumerate(chances.T):
         ax.plot(time, chance, lw=1.2, label=f"{label or name} = {value}")
     ax.legend()
-    ax.set(xlabel="time", ylabel="probability", ylim=(-0.03, 1.03))
+    _label(ax, ylabel="probability", ylim=(-0.03, 1.03))
     return ax
 
 
@@ -164,7 +172,7 @@ def forecast(
     if past:
         ax.plot(time[:past], own.of(table.values), "k", lw=0.8, label="observed")
     _band(ax, time[past:], result, place, "forecast")
-    ax.set(xlabel="time", ylabel=place.name or "observation")
+    _label(ax, ylabel=place.name or "observation")
     return ax
 
 
@@ -185,7 +193,7 @@ def effective_sample_size(result: Any, *, time: Any = None, ax: Axes | None = No
     ax, sizes = or_new(ax), _field(result, "effective_sample_size")
     ax.semilogy(_axis(time, len(sizes), result), sizes, lw=1)
     ax.set_ylim(bottom=1)
-    ax.set(xlabel="time", ylabel="effective sample size")
+    _label(ax, ylabel="effective sample size")
     return ax
 
 
@@ -215,5 +223,5 @@ def residuals(
     ax.plot(_axis(time, len(values), result), values, ".", ms=4)
     for limit in (-1.96, 1.96):
         ax.axhline(limit, color="0.4", ls="--", lw=1)
-    ax.set(xlabel="time", ylabel="one-step residual")
+    _label(ax, ylabel="one-step residual")
     return ax

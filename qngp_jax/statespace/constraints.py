@@ -37,15 +37,29 @@ Constraint = Interval | PositiveDefinite | Simplex
 
 
 def interval(low: float, high: float) -> Interval:
-    """Confines each element of a parameter to low < value < high. Ends may be infinite."""
+    """Confines each element of a parameter to low < value < high.
+
+    Args:
+      low: the lower end, which may be -inf.
+      high: the upper end, which may be inf.
+
+    Returns:
+      A value for a model's `constraints`.
+
+    Examples:
+      >>> constraints = {"phi": qn.interval(-1, 1), "share": qn.interval(0, 1), "q": qn.positive}
+    """
     if not low < high:
         raise ValueError(f"qn.interval needs `low` below `high`, not {low} and {high}.")
     return Interval(float(low), float(high))
 
 
 positive = interval(0, math.inf)
+"""Confines each element of a parameter above zero, as for a noise level or a rate."""
 positive_definite = PositiveDefinite()
+"""Confines a matrix to be a covariance: symmetric and positive definite."""
 simplex = Simplex()
+"""Confines an array to probabilities that sum to one along its last axis."""
 
 
 class Names:

@@ -56,7 +56,18 @@ def _log_peak(df: jax.Array) -> jax.Array:
 
 
 class StudentT:
-    """`loc` plus `scale` times a Student-t variable with `df` degrees of freedom."""
+    """Like a normal, but with heavy tails, so that outliers do little harm.
+
+    Args:
+      df: degrees of freedom. Four is a usual choice, and many give a normal.
+      loc: the centre.
+      scale: the width.
+
+    Examples:
+      >>> law = qn.StudentT(df=1.0)
+      >>> print(f"{jnp.exp(law.log_prob(0.0)):.3f}")
+      0.318
+    """
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self.df, self.loc, self.scale = _broadcast(df, loc, scale)
@@ -72,7 +83,17 @@ class StudentT:
 
 
 class Gamma:
-    """The gamma distribution with mean `concentration / rate`."""
+    """Positive numbers with the mean `concentration / rate`.
+
+    Args:
+      concentration: the shape. The deviation is the mean over its square root.
+      rate: one over the scale.
+
+    Examples:
+      >>> law = qn.Gamma(concentration=2.0, rate=1.0)
+      >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
+      0.368
+    """
 
     def __init__(self, concentration: Any, rate: Any) -> None:
         self.concentration, self.rate = _broadcast(concentration, rate)
@@ -93,7 +114,16 @@ class Gamma:
 
 
 class Poisson:
-    """Counts with mean `rate`."""
+    """Counts of independent events.
+
+    Args:
+      rate: the mean, which is also the variance.
+
+    Examples:
+      >>> law = qn.Poisson(2.0)
+      >>> print(f"{jnp.exp(law.log_prob(0)):.3f}")
+      0.135
+    """
 
     def __init__(self, rate: Any) -> None:
         self.rate = as_float(rate)
@@ -109,7 +139,17 @@ class Poisson:
 
 
 class Binomial:
-    """Successes in `total_count` trials, each with probability `probs`."""
+    """Successes in a number of independent trials.
+
+    Args:
+      total_count: the number of trials.
+      probs: the chance of success in each.
+
+    Examples:
+      >>> law = qn.Binomial(total_count=4, probs=0.5)
+      >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+      0.375
+    """
 
     def __init__(self, total_count: Any, probs: Any) -> None:
         self.total_count, self.probs = _broadcast(total_count, probs)
@@ -133,7 +173,17 @@ class Binomial:
 
 
 class NegativeBinomial:
-    """Counts with the given `mean`, and the variance mean + mean² / concentration."""
+    """Counts that vary more than Poisson's, with the variance mean + mean² / concentration.
+
+    Args:
+      mean: the expected count.
+      concentration: R's `size`. The larger it is, the nearer to Poisson.
+
+    Examples:
+      >>> law = qn.NegativeBinomial(mean=3.0, concentration=1.0)
+      >>> print(f"{jnp.exp(law.log_prob(0)):.3f}")
+      0.250
+    """
 
     def __init__(self, mean: Any, concentration: Any) -> None:
         self.mean, self.concentration = _broadcast(mean, concentration)
@@ -158,9 +208,16 @@ class NegativeBinomial:
 
 
 class Multinomial:
-    """How `total_count` trials fall among K outcomes. The last axis of `probs` sums to one.
+    """How a number of trials fall among K outcomes, such as the exits from a compartment.
 
-    For competing exits from a compartment, staying is one of the outcomes.
+    Args:
+      total_count: the number of trials.
+      probs: the K chances, along the last axis. They sum to one, so staying is an outcome too.
+
+    Examples:
+      >>> law = qn.Multinomial(total_count=10, probs=[0.7, 0.2, 0.1])
+      >>> print(law.sample(key).shape, law.sample(key).sum())
+      (3,) 10
     """
 
     def __init__(self, total_count: Any, probs: Any) -> None:
@@ -198,7 +255,16 @@ class Multinomial:
 
 
 class Categorical:
-    """One of 0 … K-1, with chances in proportion to the K entries on the last axis of `probs`."""
+    """One of 0 … K-1, such as a regime.
+
+    Args:
+      probs: the K chances, along the last axis. They are scaled to sum to one.
+
+    Examples:
+      >>> law = qn.Categorical([0.25, 0.75])
+      >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+      0.750
+    """
 
     def __init__(self, probs: Any) -> None:
         if np.ndim(probs if not _checks.is_traced(probs) else jnp.asarray(probs)) == 0:

@@ -81,10 +81,18 @@ class Gaussian:
 
 
 class Normal(Gaussian):
-    """Independent normal components with standard deviation `scale`, which may be zero.
+    """Independent normal components.
 
-    Give the `variance` instead where it may be zero, as between tied times: jnp.sqrt has no slope
-    there.
+    Args:
+      loc: the mean: a number or an array.
+      scale: the standard deviation, which may be zero.
+      variance: in place of `scale`. Give this where it may be zero, as between tied times, since
+        jnp.sqrt has no slope there.
+
+    Examples:
+      >>> law = qn.Normal(0.0, scale=1.0)
+      >>> print(f"{jnp.exp(law.log_prob(0.0)):.3f}")
+      0.399
     """
 
     def __init__(self, loc: Any, scale: Any = None, *, variance: Any = None) -> None:
@@ -116,9 +124,17 @@ class Normal(Gaussian):
 
 
 class MultivariateNormal(Gaussian):
-    """A normal vector, given its `covariance` or a `factor` F with covariance F Fᵀ.
+    """A normal vector with correlated components.
 
-    Either may be singular. A second argument with fewer columns than rows is a factor.
+    Args:
+      loc: the mean, of shape (d,), or one number for all.
+      covariance: of shape (d, d). It may be singular. With fewer columns than rows, it is a factor.
+      factor: in place of `covariance`, a matrix F that gives the covariance F Fᵀ.
+
+    Examples:
+      >>> law = qn.MultivariateNormal(0.0, jnp.array([[1.0, 0.6], [0.6, 1.0]]))
+      >>> print(f"{jnp.exp(law.log_prob(jnp.zeros(2))):.3f}")
+      0.199
     """
 
     def __init__(self, loc: Any, covariance: Any = None, *, factor: Any = None) -> None:

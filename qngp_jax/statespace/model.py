@@ -23,6 +23,14 @@ class StateSpaceModel:
       constraints: from parameter names to `positive`, `interval(...)`, `simplex` or
         `positive_definite`.
       proposal: `proposal(p, x, t, u, y)` draws x[t+1] in the filter, knowing y = y[t+1].
+
+    Examples:
+      >>> counts = qn.StateSpaceModel(
+      ...     initial=lambda p: qn.Normal(0.0, 1.0),
+      ...     transition=lambda p, x, t, u: qn.Normal(p["phi"] * x, p["sigma"]),
+      ...     observation=lambda p, x, t, u: qn.Poisson(jnp.exp(x)),
+      ...     constraints={"phi": qn.interval(-1, 1), "sigma": qn.positive},
+      ... )
     """
 
     initial: Callable[..., Any]

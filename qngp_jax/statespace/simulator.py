@@ -26,7 +26,13 @@ class Simulator:
       step: written in `jax.numpy`, for one particle. If it has a third argument, that counts the
         steps from zero.
       state: where it starts: an array or any pytree, such as a dict.
-      num_steps: a Python int.
+      num_steps: how often to apply it: a Python int.
+
+    Examples:
+      >>> def day(x, draw):
+      ...     return {"tagged": draw(qn.Binomial(x["tagged"], 0.9)), "days": x["days"] + 1}
+      >>> print(qn.Simulator(day, {"tagged": 100, "days": 0}, num_steps=7).sample(key)["days"])
+      7
     """
 
     def __init__(self, step: Callable[..., Any], state: Any, num_steps: int = 1) -> None:
