@@ -85,12 +85,14 @@ def judged(kind, ys, us, estimate):
     *tops, best = (optimize.minimize(loss, x, options={"gtol": 2e-3}) for x in (*starts, truth))
     top = min(tops, key=lambda found: found.fun)
     information = curvature(loss, top.x)
+    # A plateau is no excuse if a proper maximum lies higher.
+    higher = curvature(loss, best.x) if best.fun < top.fun - SHORT else information
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(np.diag(np.linalg.pinv(information)))
     return {
         "short": loss(point) - top.fun,
         "below_best": top.fun - best.fun,
-        "least": np.linalg.eigvalsh(information)[0],
+        "least": max(np.linalg.eigvalsh(matrix)[0] for matrix in (information, higher)),
     }, (top.x, errors)
 
 

@@ -1,19 +1,31 @@
-"""Simulates a stochastic-volatility series and fits it: `python -m qngp_jax`."""
+"""Simulates counts, fits them and forecasts: `python -m qngp_jax`."""
 
 import jax
+import jax.numpy as jnp
 
 import qngp_jax as qn
 
 
 def main() -> None:
-    model = qn.models.stochastic_volatility()
-    truth = {"phi": 0.9, "sigma": 0.5, "beta": 0.7}
-    data_key, fit_key = jax.random.split(jax.random.key(0))
-    _, y = qn.simulate(model, truth, key=data_key, num_steps=500)
-    print("Fitting x' = phi x + sigma v, y = beta exp(x / 2) e to 500 simulated observations.\n")
-    fit = qn.fit(model, {"phi": 0.5, "sigma": 1.0, "beta": 1.0}, y, key=fit_key)
-    print(fit.summary())
-    print("\nTrue values: " + ", ".join(f"{name} = {truth[name]}" for name in fit.names))
+    model = qn.StateSpaceModel(
+        initial=lambda p: qn.Normal(0.0, 1.0),
+        transition=lambda p, x, t, u: qn.Normal(p["phi"] * x, p["sigma"]),
+        observation=lambda p, x, t, u: qn.Poisson(p["rate"] * jnp.exp(x)),
+        constraints={"phi": qn.interval(-1, 1), "sigma": qn.positive, "rate": qn.positive},
+    )
+    truth = {"phi": 0.8, "sigma": 0.4, "rate": 5.0}
+    _, y = qn.simulate(model, truth, key=jax.random.key(0), num_steps=200)
+    print("200 simulated counts with the mean rate · exp(x), where x' = phi x + sigma · noise.")
+    print("True values: " + ", ".join(f"{name} = {value}" for name, value in truth.items()))
+    print("Fitting them, which is mostly compiling.\n", flush=True)
+    fit = qn.fit(model, {"phi": 0.0, "sigma": 1.0, "rate": 1.0}, y, key=jax.random.key(1))
+    print(fit, end="\n\n")
+    print(fit.derived(lambda p: {"half-life": jnp.log(0.5) / jnp.log(p["phi"])}), flush=True)
+    ahead = fit.forecast(num_steps=3)
+    assert not isinstance(ahead, list)
+    print(f"\nThe last count was {y[-1]}. The next three, with 95% bands:")
+    for mean, lower, upper in zip(ahead.mean, ahead.lower, ahead.upper, strict=True):
+        print(f"{mean:6.1f}   {lower:.0f} to {upper:.0f}")
 
 
 if __name__ == "__main__":

@@ -168,6 +168,19 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.results), map(jnp.asarray, results))
 
 
+def run_piece(jaxpr: Jaxpr, equations: Any, known: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The value of each variable that some of a program's equations make from those `known`."""
+    made = [var for equation in equations for var in equation.outvars if str(var) != "_"]
+    piece = jaxpr.replace(
+        constvars=[],
+        invars=list(known),
+        eqns=list(equations),
+        outvars=made,
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    return dict(zip(made, jaxpr_as_fun(ClosedJaxpr(piece, []))(*known.values()), strict=True))
+
+
 def closure_converted(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:
     """`function` with the arrays that it closes over as a first argument, those, and its result."""
     program, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)

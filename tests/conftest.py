@@ -6,10 +6,13 @@ import jax
 import matplotlib.pyplot
 import pytest
 
-# Compiling is most of the tests' time, and this halves it. Later XLAs may lack the option.
-if jax.__version_info__ < (0, 11):
+IS_PLAIN = "QNGP_PLAIN_COMPILER" in os.environ
+
+# Compiling is most of the tests' time, and this halves it. Later XLAs may lack the options.
+if jax.__version_info__ < (0, 11) and not IS_PLAIN:
     os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1"
     )
 
 # The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
@@ -31,10 +34,18 @@ RUN_LONG = re.compile(
 )
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The core tests run once: in their own process, if the test that starts it is chosen."""
+    if any(item.name == "test_the_core_tests_pass_as_users_compile_them" for item in items):
+        items[:] = [item for item in items if not item.get_closest_marker("core")]
+
+
 @pytest.fixture(autouse=True)
 def quick_compiles(request):
     """Most tests compile long and run briefly."""
-    jax.config.update("jax_disable_most_optimizations", not RUN_LONG.search(request.node.nodeid))
+    is_brief = not (IS_PLAIN or RUN_LONG.search(request.node.nodeid))
+    jax.config.update("jax_disable_most_optimizations", is_brief)
 
 
 @pytest.fixture(autouse=True)

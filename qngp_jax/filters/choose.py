@@ -104,7 +104,7 @@ def _check_score(estimator: Bootstrap) -> None:
     score, count = estimator.score, estimator.num_particles
     if score == "auto" or (score in ("paths", "pathwise") and estimator.replays(score)):
         return
-    if estimator.replays("paths"):
+    if estimator.has_draws_alone:
         raise ValueError(
             f'`score="{score}"` needs a density for the whole `transition`, which a simulator or '
             'a plain value lacks. Use "auto".'

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
-from qngp_jax._tracing import Traced
+from qngp_jax._tracing import Traced, run_piece
 
 NAMED_OPERATIONS = ("acos", "asin", "div", "exp", "expm1", "log", "log1p", "pow", "rsqrt", "sqrt")
 # What each argument of `initial`, and of the other functions, is called.
@@ -33,10 +33,9 @@ def is_sound(value: Any) -> bool:
 def origins_of(traced: Traced, arguments: tuple[Any, ...]) -> Any:
     """For each result. One that is not finite is traced to where that began."""
     jaxpr, given = traced.program.jaxpr, traced.flat(arguments)
-    made = [var for equation in jaxpr.eqns for var in equation.outvars if str(var) != "_"]
-    everything = jaxpr.replace(outvars=made, debug_info=jaxpr.debug_info.with_unknown_names())
-    found = jaxpr_as_fun(traced.program.replace(jaxpr=everything))(*given)
-    values = dict(zip([*jaxpr.invars, *made], [*given, *found], strict=True))
+    values = dict(zip(jaxpr.invars, given, strict=True))
+    constants = dict(zip(jaxpr.constvars, traced.program.consts, strict=True))
+    values |= run_piece(jaxpr, jaxpr.eqns, constants | values)
     origins = {var: Origin(frozenset([i])) for i, var in enumerate(jaxpr.invars)}
     for equation in jaxpr.eqns:
         used = [var for var in equation.invars if not isinstance(var, Literal) and var in values]

@@ -51,6 +51,7 @@ class Information(NamedTuple):
     point: np.ndarray  # where it was measured
     reach: float  # how far from there it holds
     probes: Probes
+    is_widened: bool = False  # the last resolved axis comes from a walk, and not from curvature
 
     @property
     def unresolved(self) -> np.ndarray:
@@ -64,7 +65,7 @@ class Information(NamedTuple):
         return self._replace(flat=self.unresolved, rising=self.rising[:, :0])
 
     def holds_at(self, point: np.ndarray) -> bool:
-        if self.unresolved.size or self.is_noisy:
+        if self.unresolved.size or self.is_noisy or self.is_widened:
             return False
         return bool(np.linalg.norm(np.linalg.solve(self.resolved, point - self.point)) < self.reach)
 

@@ -137,3 +137,31 @@ def leave_saddle(state: FitState) -> FitState:
     if state.is_spent:
         return state.but(converged=False)
     return moves.start_afresh(state, better)
+
+
+def _has_idle_parameter(state: FitState) -> bool:
+    """One that could take any value by itself, unlike those on a ridge or at a boundary."""
+    if (information := state.information) is None:
+        return True
+    shares = np.abs(np.linalg.inv(information.axes))
+    known = information.resolved.shape[1]
+    is_idle = shares[:known].sum(axis=0) < shares[known:].sum(axis=0)
+    return any(not state.level_ends.get(i) for i in np.flatnonzero(is_idle).tolist())
+
+
+def leave_dead_end(state: FitState) -> FitState:
+    """Where a part of the model has dropped out, such as a regime, no slope leads back to it."""
+    request, objective = state.request, state.objective
+    if state.has_scattered or state.is_spent or request.optimizer is not None:
+        return state
+    if not _has_idle_parameter(state):
+        return state
+    state = state.but(has_scattered=True)
+    rivals = starts.rivals(state, objective([request.start], starts=[None]), thresholds.NUM_RIVALS)
+    if len(rivals) < 2:
+        return state
+    other, heights = moves.race(state.but(is_on_detour=True, information=None), rivals)
+    height, noise = monte_carlo.level(state.measured)
+    if heights.max() < height + thresholds.STEEP / 2 + (3 * noise if height > -np.inf else 0):
+        return state
+    return moves.take_over(other).but(is_on_detour=False, resumed_from=())

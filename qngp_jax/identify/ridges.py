@@ -45,7 +45,7 @@ def _amid_noise(
     return mean, error
 
 
-def _crest(objective: Objective, start: np.ndarray, across: np.ndarray) -> BFGS:
+def crest(objective: Objective, start: np.ndarray, across: np.ndarray) -> BFGS:
     climber = BFGS.begin(start, across, objective, 1e-8)
     for _ in range(thresholds.MOST_RIDGE_STEPS + 5 * across.shape[1]):
         if climber.is_settled:
@@ -85,7 +85,7 @@ def crest_curvature(
     if deviation > thresholds.QUIET or not objective.estimator.is_smooth:
         curvature, error = _amid_noise(objective, ends, first, axes, radius)
     else:
-        ahead, behind = (_crest(objective, end, axes[:, 1:]) for end in ends)
+        ahead, behind = (crest(objective, end, axes[:, 1:]) for end in ends)
         if ahead.gradient is None or behind.gradient is None:
             return 1
         curvature, error = (

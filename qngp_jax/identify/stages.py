@@ -11,6 +11,7 @@ from qngp_jax.identify import (
     starts,
     thresholds,
     tuning,
+    valleys,
 )
 from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.climbers.bfgs import BFGS
@@ -35,6 +36,8 @@ def run(state: FitState) -> FitState:
         check_score,
         restarts.leave_saddle,
         find_boundaries,
+        restarts.leave_dead_end,
+        bound_a_flat_top,
         tuning.refine_again,
         polish,
         judge,
@@ -114,6 +117,30 @@ def find_boundaries(state: FitState) -> FitState:
     indices = np.flatnonzero(is_vague & state.objective.is_bounded).tolist()
     kept = {i: end for i, end in state.level_ends.items() if i in indices}
     return restarts.walk_to_ends(state.but(level_ends=kept), indices)
+
+
+def bound_a_flat_top(state: FitState) -> FitState:
+    """Gives a lone flat direction the width at which its crest has fallen on both sides."""
+    information, point = state.information, state.estimate
+    if information is None or information.is_noisy or not state.request.wants_errors:
+        return state
+    if information.unresolved.shape[1] != 1 or any(state.level_ends.values()):
+        return state
+    level, limits = monte_carlo.level(state.measured), []
+    for way in (information.unresolved[:, 0], -information.unresolved[:, 0]):
+        found = valleys.side(state.objective, point, level, way, information.resolved)
+        if found.better is not None and not state.is_spent:
+            return moves.start_afresh(state, found.better)
+        if found.limit is None:
+            return state
+        limits.append(found.limit - point)
+    # As long as the further limit needs, and along the chord between the two.
+    basis, chord = information.axes, limits[0] - limits[1]
+    lengths = np.abs(np.linalg.solve(basis, np.column_stack([*limits, chord]))[-1])
+    axis = chord * lengths[:2].max() / max(lengths[2], lengths[:2].max()) / 1.96
+    resolved, none = np.column_stack([information.resolved, axis]), basis[:, :0]
+    wider = information._replace(resolved=resolved, flat=none, rising=none, is_widened=True)
+    return state.but(information=wider)
 
 
 def polish(state: FitState) -> FitState:

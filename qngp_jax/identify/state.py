@@ -47,6 +47,7 @@ class FitState:
     distrusted: tuple[Estimator, ...] = ()  # whose scores disagreed with their values
     num_anneals: int = 0
     has_reheated: bool = False
+    has_scattered: bool = False
     polished: Climber | None = None  # which may be done once
     is_polishing: bool = False  # so that the climb was left out
     resumed_from: tuple[float, ...] = ()  # the values at tops that were not confirmed

@@ -46,6 +46,9 @@ FLAT = 0.1  # a curvature, along the longest axis allowed, that is as good as no
 LEVEL = 0.2  # along a ridge's crest, as a share of the curvature that a straight probe found
 EXACTLY_LEVEL = 0.01  # the same without noise
 MOST_RIDGE_STEPS = 50  # along the crest, amid noise
+VALLEY_STRIDE = 0.2  # of a flat axis, on a walk to see whether its crest falls further out
+MOST_VALLEY_STRIDES = 12  # to each side
+CLEAR_CHANGE = 0.05  # of the height on that walk, beyond which the crest is not level
 KINK_RADIUS = 0.02  # within which gradients are sampled around a kink
 
 # The check of the score

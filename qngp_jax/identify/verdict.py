@@ -84,7 +84,12 @@ def _about_errors(state: FitState, ends: dict[int, str], is_open: np.ndarray) ->
             if state.converged
             else f"There is no standard error for {', '.join(others)} at this estimate."
         )
-    if information.relative_error > 0.3 and information.resolved.size:
+    if information.is_widened:
+        found.append(
+            "The likelihood has a flat top, so the standard errors are rough: they come from where "
+            "it falls away. Check them with qn.profile_likelihood."
+        )
+    elif information.relative_error > 0.3 and information.resolved.size:
         found.append(
             f"The standard errors are rough, by about {information.relative_error / 2:.0%}. "
             + estimator.noise_remedy()

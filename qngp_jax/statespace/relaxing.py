@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from qngp_jax._tracing import run_piece
+
 # For each operation that means the same for real numbers, the operands that are no indices.
 _OPERANDS = (
     dict.fromkeys(
@@ -38,15 +40,8 @@ def _rounded(var: Any, value: Any) -> Any:
 
 def _as_it_is(equation: Any, values: Sequence[Any], jaxpr: Any) -> list[Any]:
     pairs = zip(equation.invars, values, strict=True)
-    given = {var: value for var, value in pairs if not isinstance(var, core.Literal)}
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=list(given),
-        eqns=[equation],
-        outvars=equation.outvars,
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    return core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*map(_rounded, given, given.values()))
+    given = {var: _rounded(var, value) for var, value in pairs if not isinstance(var, core.Literal)}
+    return list(map(run_piece(jaxpr, [equation], given).get, equation.outvars))
 
 
 def _apply(equation: Any, values: list[Any], jaxpr: Any) -> list[Any]:

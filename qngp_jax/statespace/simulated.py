@@ -26,11 +26,8 @@ class Simulated(Law):
     is_drawn: tuple[bool, ...] | None  # for parts with densities: which leaves are random
 
     def __call__(self, *arguments: Any) -> Any:
-        simulation = self.simulation(*arguments)
+        simulation = Simulation(self, *self.start(*self.unpacked(arguments)))
         return simulation.as_gaussian() if self.is_gaussian else simulation
-
-    def simulation(self, *arguments: Any) -> Simulation:
-        return Simulation(self, *self.start(*self.unpacked(arguments)))
 
     @property
     def programs(self) -> list[Traced]:

@@ -3,15 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from qngp_jax import _kept
-from qngp_jax.statespace.bits import abstract_key
 from qngp_jax.statespace.constraints import Names
 from qngp_jax.statespace.data import Prepared
 from qngp_jax.statespace.dependence import of_program
-from qngp_jax.statespace.structure import one_step, structure_of
-from qngp_jax.statespace.traced import abstract_arguments
+from qngp_jax.statespace.structure import one_step, step_arguments, structure_of
 
 NO_SLOPE = (
     "no gradient, since the model uses {0} only through a rounding, a cast to integers or a "
@@ -36,9 +33,7 @@ def _reaches(function: Any, params: Any, *others: Any) -> list[bool]:
 
 
 def _slopeless(data: Prepared) -> list[bool]:
-    params, (u, y) = abstract_arguments(data.params, (data.series[0].inputs, data.series[0].y))
-    x = jax.ShapeDtypeStruct(data.layout.state_shape, data.layout.state_dtype)
-    held = jax.ShapeDtypeStruct((), jnp.int32), u, y, abstract_key()
+    (params, x), held = step_arguments(data)
 
     def values(params: Any, x: jax.Array, held: Any) -> Any:
         return [one_step(data.model, holds, (params, x), held) for holds in (False, True)]

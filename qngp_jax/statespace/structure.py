@@ -44,11 +44,16 @@ def one_step(model: TracedModel, holds: bool, varied: Any, held: Any) -> Any:
     )
 
 
+def step_arguments(data: Prepared) -> tuple[Any, Any]:
+    """Abstract ones, for `one_step`."""
+    params, (u, y) = abstract_arguments(data.params, (data.series[0].inputs, data.series[0].y))
+    x = jax.ShapeDtypeStruct(data.layout.state_shape, data.layout.state_dtype)
+    return (params, x), (jax.ShapeDtypeStruct((), jnp.int32), u, y, abstract_key())
+
+
 def _structure(data: Prepared) -> Structure:
     model, layout = data.model, data.layout
-    params, (u, y) = abstract_arguments(data.params, (data.series[0].inputs, data.series[0].y))
-    t = jax.ShapeDtypeStruct((), jnp.int32)
-    x = jax.ShapeDtypeStruct(layout.state_shape, layout.state_dtype)
+    (params, x), (t, u, y, key) = step_arguments(data)
     if layout.is_discrete:
         return Structure(False, False, False, True, num_values(model))
     moving, seeing = (
@@ -57,7 +62,7 @@ def _structure(data: Prepared) -> Structure:
     )
 
     draws = functools.partial(one_step, model, False)
-    roughest = max(dependence(draws, (params, x), (t, u, y, abstract_key())))
+    roughest = max(dependence(draws, (params, x), (t, u, y, key)))
     linear = [mean <= Dependence.AFFINE and not noise for mean, noise in (moving, seeing)]
     may_jump = roughest == Dependence.MAY_JUMP
     return Structure(linear[0], linear[1], not moving[1], may_jump, num_values(model))

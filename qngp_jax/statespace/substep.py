@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import batching
 
-from qngp_jax._tracing import Traced
+from qngp_jax._tracing import Traced, run_piece
 from qngp_jax.statespace.laws import Custom
 from qngp_jax.statespace.sites import Site
 
@@ -73,21 +73,11 @@ class Substep:
             ]
 
         for is_draw, group in itertools.groupby(jaxpr.eqns, lambda item: item.primitive is DRAW):
-            equations = list(group)
-            made = [var for item in equations for var in item.outvars if str(var) != "_"]
-            if is_draw:
-                for item in equations:
-                    index = item.params["index"]
-                    value = draw(index, self.sites[index], read(item.invars))
-                    known[item.outvars[0]] = jnp.asarray(value, item.params["dtype"])
+            if not is_draw:
+                known |= run_piece(jaxpr, list(group), known)
                 continue
-            piece = jaxpr.replace(
-                constvars=[],
-                invars=list(known),
-                eqns=equations,
-                outvars=made,
-                debug_info=jaxpr.debug_info.with_unknown_names(),
-            )
-            values = core.jaxpr_as_fun(core.ClosedJaxpr(piece, []))(*known.values())
-            known.update(zip(made, values, strict=True))
+            for item in group:
+                index = item.params["index"]
+                value = draw(index, self.sites[index], read(item.invars))
+                known[item.outvars[0]] = jnp.asarray(value, item.params["dtype"])
         return jax.tree.unflatten(jax.tree.structure(self.program.results), read(jaxpr.outvars))

@@ -103,10 +103,8 @@ class Draft(NamedTuple):
         return self._replace(model=dataclasses.replace(self.model, observation=joint))
 
     def finished(self, shape: tuple[int, ...]) -> TracedModel:
-        observation, state = (
-            _with_density(self.observation, self.model.observation, shape),
-            self.model.state,
-        )
+        observation = _with_density(self.observation, self.model.observation, shape)
+        state = self.model.state
         model = dataclasses.replace(self.model, observation=observation.packed(state))
         if self.proposal is None:
             return model

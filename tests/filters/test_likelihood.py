@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 
+import chex
 import jax
 import jax.numpy as jnp
 import linear
@@ -27,7 +28,7 @@ def exactly(y, u=None):
 @pytest.mark.parametrize(
     "options",
     [
-        {"score": "auto", "resample_below": 0.5},
+        pytest.param({"score": "auto", "resample_below": 0.5}, marks=pytest.mark.core),
         {"score": "backward", "resample_below": 1.0, "resampling": "multinomial"},
         {"score": "backward", "resample_below": 0.0, "num_particles": 201},
         {"score": "paths", "resample_below": 1.0, "resampling": "stratified"},
@@ -194,6 +195,17 @@ def test_a_second_derivative_is_refused():
         jax.hessian(qn.log_likelihood, 1)(SCALAR, SCALAR_PARAMS, Y, key=KEY, score="paths")
 
 
+class TestUnderJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_the_score_is_exact_and_shaped_like_the_parameters(self):
+        params = jax.tree.map(jnp.float64, SCALAR_PARAMS)
+        run = self.variant(jax.grad(lambda p, y: qn.log_likelihood(SCALAR, p, y, method="auto")))
+        score = run(params, Y)
+        chex.assert_trees_all_equal_shapes_and_dtypes(score, params)
+        assert_allclose(linear.flat(score), linear.slope(exactly(Y), SCALAR_PARAMS), atol=1e-6)
+
+
+@pytest.mark.core
 def test_kalman_filter_is_exact():
     y = linear.data(VECTOR_PARAMS, 6, U)
     y[0, 0] = y[3] = np.nan

@@ -34,6 +34,7 @@ def on_the_grid(p):
     return grid.filtered(scipy.stats.norm.pdf(POINTS), p["a"] * np.sin(POINTS), scales, densities)
 
 
+@pytest.mark.core
 def test_unbiased_against_a_grid_filter():
     options = {"method": "lookahead", "num_particles": 16, "resample_below": 1.0}
     assert_unbiased(BENT, PARAMS, Y, lambda p: on_the_grid(p)[0], **options)

@@ -27,6 +27,7 @@ def test_expected_counts(scheme):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.core
 def test_a_million_particles_in_float32(scheme, float32):
     rng, count = np.random.default_rng(1), 10**6
     draw = jax.jit(functools.partial(resample, scheme))
@@ -42,6 +43,7 @@ def test_a_million_particles_in_float32(scheme, float32):
         assert np.abs(gap).max() < (2e-3 if scheme == "multinomial" else 2e-4)
 
 
+@pytest.mark.core
 def test_running_sum():
     for count in (1, 2, 4, 5, 17, 1000):
         values = np.random.default_rng(count).integers(0, 99, count)

@@ -16,7 +16,9 @@ Y[4] = Y[7, 0] = np.nan
 OPTIONS = {"key": jax.random.key(0), "num_particles": 20_000, "inputs": U[:12]}
 
 
-every_method = pytest.mark.parametrize("method", ["bootstrap", "lookahead", "kalman"])
+every_method = pytest.mark.parametrize(
+    "method", [pytest.param("bootstrap", marks=pytest.mark.core), "lookahead", "kalman"]
+)
 
 
 def given_first(count):

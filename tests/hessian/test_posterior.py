@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,7 +166,7 @@ def test_exact_gradients_give_the_exact_hessian(float32):
         kernel=qn.SquaredExponential(10.0, 0.0),
         gradient_noise=0.0,
     )
-    assert found.mean.dtype == jnp.float32
+    chex.assert_type(found.mean, jnp.float32)
     assert_allclose(found.mean, hessian, atol=2e-3)
 
 

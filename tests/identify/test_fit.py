@@ -5,6 +5,7 @@ import functools
 import logging
 import warnings
 
+import chex
 import fits
 import jax
 import linear
@@ -69,7 +70,7 @@ def test_a_second_fit_compiles_nothing_and_accepts_other_forms(caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         second = fit(y=pd.Series(Y, dtype="Float64"), fixed={"m": 0.0})
     assert "Compiling" not in caplog.text
-    np.testing.assert_array_equal(linear.flat(first.params), linear.flat(second.params))
+    chex.assert_trees_all_equal(first.params, second.params)
 
 
 def test_data_in_tiny_units():

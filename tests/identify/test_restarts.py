@@ -146,3 +146,12 @@ def test_qngp_begins_again_where_its_curvature_is_far_too_large():
 
     own, gained = gain(call, quasi_newton, "MOST_RESTARTS", idle=0)
     assert own > -0.4 and gained > 0.4
+
+
+def test_a_regime_that_dies_out_is_brought_back():
+    random = np.random.default_rng(0)
+    y = np.repeat([-2.0, 2.0] * 4, 10) + random.normal(size=80)
+    start = {"P": [[0.9, 0.1], [0.1, 0.9]], "mean": [0.0, 9.0], "scale": [2.0, 0.5]}
+    result = qn.fit(qn.models.markov_switching(), start, y, key=jax.random.key(0))
+    assert result.converged
+    np.testing.assert_allclose(np.sort(result.params["mean"]), [-2, 2], atol=0.4)

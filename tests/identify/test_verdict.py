@@ -160,3 +160,25 @@ def test_a_median_has_its_error_though_no_curvature_lies_between_the_data():
     y = np.random.default_rng(0).laplace(size=400)
     result = qn.fit(model, {"m": 2.0}, y, key=KEY)
     assert abs(result.params["m"] - np.median(y)) < 0.01 and 0.025 < result.stderr["m"] < 0.1
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "bootstrap", "num_particles": 8}], ids=str)
+def test_a_flat_top_that_falls_further_out_is_identifiable(options):
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 0.05),
+        lambda p, x, t, u: qn.Normal(0.0, 0.05),
+        lambda p, x, t, u: qn.Normal(p["b"] + x + (-1) ** t * jnp.log(p["a"]) ** 3 / 64, 1.0),
+        {"a": qn.positive},
+    )
+    with pytest.warns(UserWarning, match="flat top"):
+        result = qn.fit(model, {"a": 1.1, "b": 0.0}, np.ones(20), key=KEY, **options)
+    # The log-likelihood is -10 (log³ a / 64)², which has fallen by 1.92 where log a = ±3.04.
+    reach = np.diff(np.log([limit["a"] for limit in result.intervals()])) / 2
+    assert result.converged and 2.9 < reach < 4
+    assert abs(result.stderr["b"] * 20**0.5 - 1) < 0.1
+
+
+def test_a_level_circle_is_not_taken_for_a_flat_top():
+    model = regression(lambda p, t: qn.Normal(p["a"] ** 2 + p["b"] ** 2, 1.0))
+    with pytest.warns(UserWarning, match="Not identifiable from these data: 'a', 'b'"):
+        qn.fit(model, {"a": 1.0, "b": 0.5}, 2 + NOISE, key=KEY)

@@ -1,5 +1,6 @@
 """`qngp` inside optax's wrappers and other libraries' training loops."""
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ def train(optimizer, params=START, loss=loss, steps=300, search=False, spoil=lam
 
 
 def assert_near(params, target=TARGET, tolerance=0.02):
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=tolerance), params, target)
+    chex.assert_trees_all_close(params, target, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -118,23 +119,20 @@ def test_mixed_bfloat16_and_complex_leaves():
         )
 
     found = qn.averaged_params(train(qn.qngp(), start, loss, search=True)[1])
-    assert jax.tree.map(jnp.result_type, found) == jax.tree.map(jnp.result_type, start)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, start)
     assert_near(jax.tree.map(lambda leaf: np.asarray(leaf, complex), found), target)
 
 
 def test_flax_train_state_compiles_once():
-    traces = []
-
     @jax.jit
+    @chex.assert_max_traces(1)
     def step(state, key):
-        traces.append(1)
         return state.apply_gradients(grads=jax.grad(loss)(state.params, key))
 
     state = TrainState.create(apply_fn=None, params=START, tx=qn.qngp()).replace(step=np.int64(0))
     for key in jax.random.split(jax.random.key(0), 200):
         state = step(state, key)
     assert_near(qn.averaged_params(state.opt_state))
-    assert len(traces) == 1
 
 
 INPUTS = np.random.default_rng(0).normal(size=(30, 2)) * [1, 20]
@@ -196,7 +194,7 @@ def test_strict_promotion_and_the_refusal_of_derivatives(float32):
         return optimizer.update(gradient, optimizer.init(x), x)[0]
 
     with jax.numpy_dtype_promotion("strict"):
-        assert jax.eval_shape(update, x).dtype == x.dtype
+        chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(update, x), x)
     for derivative in (jax.jacfwd, jax.jacrev):
         with pytest.raises(TypeError, match="cannot be differentiated"):
             derivative(update)(x)
@@ -221,7 +219,7 @@ def test_orbax_checkpoint_resumes_identically(tmp_path):
         checkpointer.wait_until_finished()
         template = jax.tree.map(jnp.zeros_like, (START, optimizer.init(START)))
         restored = checkpointer.restore(tmp_path / "state", template)
-    jax.tree.map(np.testing.assert_array_equal, run(restored, 1), run(halfway, 1))
+    chex.assert_trees_all_equal(run(restored, 1), run(halfway, 1))
 
 
 def test_abstract_and_empty_trees():

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -74,7 +75,7 @@ def test_results_and_plots_go_by_name():
     observed, mean = plot.forecast(ahead, pd.DataFrame(Y), component="size").lines
     assert_allclose([*observed.get_ydata(), *mean.get_ydata()], [*Y["size"], *ahead.mean["size"]])
     states, y = qn.simulate(REGIMES, PARAMS, key=KEY, num_steps=3)
-    assert [leaf.dtype.kind for leaf in (states["now"], y["count"], y["size"])] == ["i", "i", "f"]
+    chex.assert_type([states["now"], y["count"], y["size"]], [int, int, float])
 
 
 @pytest.mark.parametrize(

@@ -60,12 +60,12 @@ class Bootstrap(Sampler):
 
     def replays(self, score: str) -> bool:
         """Whether that score comes from a simulator's single draws."""
-        return self.draws is not None and (score == "pathwise" or not self.draws.is_dense)
+        return self.has_draws_alone or (self.draws is not None and score == "pathwise")
 
     @property
     def available_scores(self) -> tuple[str, ...]:
         """Those that the model's shapes allow and that differ, with the preferred one first."""
-        if self.draws and not self.draws.is_dense:
+        if self.draws and self.has_draws_alone:
             names = ("paths", "pathwise") if self.draws.prefers_holding else ("pathwise", "paths")
             return names[: 1 + self.draws.has_choice]
         layout = self.layout
@@ -85,7 +85,7 @@ class Bootstrap(Sampler):
         trial = self, params, backward.sample_of_states(run), rows, run.spare_key
         supports, jumps = audit.supports(*trial), audit.jumps(*trial)
         moves = supports.transition_moves
-        if self.draws and not self.draws.is_dense:
+        if self.draws and self.has_draws_alone:
             moves = audit.jumps(*trial, holds=True) if self.draws.has_choice else jumps
         return run.health.diagnostics()._replace(support_moves=moves, jumps=jumps), supports
 
@@ -96,7 +96,7 @@ class Bootstrap(Sampler):
             run = forward.run_filter(self, params, series, key)
             return Evaluation(run.health.log_likelihood, run.health.diagnostics())
         names = self.available_scores if self.score == "auto" else (self.score,)
-        if self.replays("paths") and not self.structure.may_jump:
+        if self.has_draws_alone and not self.structure.may_jump:
             names = names[:1]
         wants_draws = detail != "value" and self.replays(names[0])
         run = backward.filter_for_sweep(self, params, series, key, wants_draws)
@@ -197,7 +197,7 @@ class Bootstrap(Sampler):
     def score_fault(self, diagnostics: Diagnostics) -> str | None:
         if not np.any(self._is_wrong(diagnostics)):
             return None
-        if self.replays("paths"):
+        if self.has_draws_alone:
             if diagnostics.jumps.any() and diagnostics.support_moves.any():
                 return _ROUNDS
         elif self.layout.transition.density_shape is None:

@@ -74,9 +74,7 @@ def replayed_score(
             groups = twins(children)
             later, pull = (shared(values, groups, priors) for values in (later, pull))
         weights = jnp.zeros_like(later).at[record.ancestors].add(later, mode="promise_in_bounds")
-        if discount < 1:
-            weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
-        current = Weighted(weights, record.ancestors[stand_in])
+        current = Weighted.before(record, weights, stand_in, discount)
         # Without the invalid draws the others have no mean of zero.
         has_baseline = is_valid.all() & wants_baseline
         is_used = is_valid & (has_baseline | (later > 0) | pull.reshape(count, -1).any(axis=1))
@@ -98,14 +96,12 @@ def replayed_score(
             onward = jnp.sum(pull * moved) + jnp.sum(
                 less_baseline(later, has_baseline * priors) * held
             )
-            return with_observation(sampler, params, current.sound(x), weights, onward, now)
+            return with_observation(sampler, params, current.sound(x), current.weights, onward, now)
 
         found, pull = jax.grad(term, (0, 1))(params, record.particles)
         return (current, pull, jax.tree.map(jnp.add, total, found)), found if by_time else None
 
-    last = Weighted(
-        jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32)
-    )
+    last = Weighted.at_end(run)
     start = last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params)
     (first, pull, total), terms = backward.sweep(sampler, params, run, step, start, 1)
     initial = initial_score(sampler, params, run, first, pull, supports, not holds)

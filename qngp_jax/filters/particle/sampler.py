@@ -63,6 +63,11 @@ class Sampler(Estimator):
         """If the particles move by a law whose single draws can be replayed."""
         return self.layout.transition.draws if self.model.proposal is None else None
 
+    @property
+    def has_draws_alone(self) -> bool:
+        """Whether a score must come from those draws, since the whole step has no density."""
+        return self.draws is not None and not self.draws.is_dense
+
     def noise(self, part: Part | None, key: jax.Array, num_steps: int) -> jax.Array | None:
         """Randomness for several steps at once, in the compact form that `expand` reads."""
         if part is None:

@@ -31,6 +31,18 @@ class Weighted(NamedTuple):
     weights: jax.Array
     stand_in: jax.Array
 
+    @classmethod
+    def at_end(cls, run: Pass) -> "Weighted":
+        log_weights = run.last.log_weights
+        return cls(jnp.exp(log_weights), jnp.argmax(log_weights).astype(jnp.int32))
+
+    @classmethod
+    def before(cls, record: Record, weights: jax.Array, live: Any, discount: float) -> "Weighted":
+        """`live` is a child's index. A discount draws the weights towards the filter's own."""
+        if discount < 1:
+            weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
+        return cls(weights, record.ancestors[live])
+
     def sound(self, rows: jax.Array) -> jax.Array:
         """Replaces weightless rows, since zero times an overflow would spoil a gradient."""
         return where_rows(self.weights > 0, rows, rows[self.stand_in])
@@ -86,9 +98,7 @@ def swept_score(
         given = later.weights[None] * shares
         kept = later.weights - given.sum(axis=0)
         weights = backward.gather_weights(kept, given, record.ancestors, shifts)
-        if discount < 1:
-            weights = discount * weights + (1 - discount) * jnp.exp(record.log_weights)
-        current = Weighted(weights, record.ancestors[later.stand_in])
+        current = Weighted.before(record, weights, later.stand_in, discount)
 
         def by_draws(params: Any, x: jax.Array) -> jax.Array:
             """`pull` is the gradient, by the next state, of everything that comes later."""
@@ -98,7 +108,7 @@ def swept_score(
             onward = jnp.sum(pull * moved)
             if log_ratio is not None:
                 onward += jnp.sum(later.weights * log_ratio)
-            return with_observation(sampler, params, x, weights, onward, now)
+            return with_observation(sampler, params, x, current.weights, onward, now)
 
         def by_density(params: Any, x: jax.Array) -> jax.Array:
             parents = record.particles[record.ancestors]
@@ -111,7 +121,7 @@ def swept_score(
 
             if len(shifts):
                 onward += jax.vmap(rival_term)(backward.rivals(parents, shifts), given).sum()
-            return with_observation(sampler, params, x, weights, onward, now)
+            return with_observation(sampler, params, x, current.weights, onward, now)
 
         if pathwise:
             term, pull = jax.grad(by_draws, (0, 1))(params, current.sound(record.particles))
@@ -125,9 +135,7 @@ def swept_score(
             (later, record.ancestors, children),
         ), term if by_time else None
 
-    last = Weighted(
-        jnp.exp(run.last.log_weights), jnp.argmax(run.last.log_weights).astype(jnp.int32)
-    )
+    last = Weighted.at_end(run)
     family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
     start = (last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params), family)
     (first, pull, total, family), terms = backward.sweep(
@@ -209,7 +217,7 @@ def initial_score(
 def noise_share(sampler: Sampler, params: Any, run: Pass) -> jax.Array:
     """The share of the particles' variance that one transition adds, where it adds least."""
     has_counts = not (sampler.layout.state.is_real or sampler.layout.is_discrete)
-    if has_counts or (sampler.draws and not sampler.draws.is_dense):
+    if has_counts or sampler.has_draws_alone:
         return jnp.ones(())
     count = sampler.num_particles
     now = run.first_moment._replace(moves=jnp.array(False))

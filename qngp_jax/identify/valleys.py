@@ -1,0 +1,76 @@
+"""Walks far along a direction that has no curvature, before the data are said to leave it open.
+
+A top can be level just where it is highest, as when two maxima have nearly merged, and yet fall
+away on both sides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qngp_jax.identify import ridges, thresholds
+from qngp_jax.identify.climbers.base import allowed_share
+from qngp_jax.identify.objective import Objective
+
+NUM_PULLS = 10  # noisy steps up to the crest, of which the later half give its height
+DROP = 1.92  # of the log-likelihood, at the limits of a 95% interval
+
+
+class Side(NamedTuple):
+    limit: np.ndarray | None  # where the crest has fallen by `DROP`, if it does
+    better: np.ndarray | None = None  # a point that is clearly higher
+
+
+def _crest(
+    objective: Objective, point: np.ndarray, across: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """The highest point across the ridge, its height, and how much that may be out."""
+    if objective.estimator.is_smooth:
+        top = ridges.crest(objective, point, across)
+        return top.estimate, top.value, 4 * top.shortfall
+    values, pulls = [], []
+    for step in range(NUM_PULLS):
+        result = objective([point]).rows(0)
+        if not result.is_finite:
+            return point, -np.inf, np.inf
+        values.append(result.values)
+        pulls.append(result.gradients @ across)
+        point = point + across @ pulls[-1] / max(1, np.linalg.norm(pulls[-1])) * min(
+            0.7, 2 / (step + 1)
+        )
+    later, pull = np.array(values[NUM_PULLS // 2 :]), np.mean(pulls[NUM_PULLS // 2 :], axis=0)
+    # The logarithm of an unbiased estimate is low by half its variance.
+    noise = later.var(ddof=1)
+    return point, later.mean() + noise / 2, 2 * np.sqrt(noise / len(later)) + pull @ pull
+
+
+def side(
+    objective: Objective,
+    point: np.ndarray,
+    level: tuple[float, float],
+    way: np.ndarray,
+    across: np.ndarray,
+) -> Side:
+    """Follows the crest from `point`, at first along `way`. `level` is the value and its noise."""
+    (height, noise), stride, fall = level, way * thresholds.VALLEY_STRIDE, 0.0
+    units = 1 / np.linalg.norm(np.linalg.inv(np.column_stack([way, across])), axis=0)
+    limit, doubt = None, 0.0
+    for _ in range(thresholds.MOST_VALLEY_STRIDES):
+        # Square to a level path, or a bend would look like its end. A slope would lead back.
+        if fall < thresholds.CLEAR_CHANGE + doubt:
+            heading = stride / units / np.linalg.norm(stride / units)
+            across = across - np.outer(units * heading, heading @ (across / units[:, None]))
+        reached, value, doubt = _crest(objective, point + stride, across)
+        before, fall, doubt = fall, height + noise**2 / 2 - value, doubt + noise
+        if not np.isfinite(fall + doubt):
+            break
+        if fall < -thresholds.CLEAR_CHANGE - 3 * doubt:
+            return Side(None, reached)
+        stride = reached - point
+        if fall < DROP or limit is None:
+            roots = np.sqrt(np.maximum([before, fall], 0))
+            limit = None if fall < DROP else point + stride * np.interp(DROP**0.5, roots, [0, 1])
+        if fall > DROP + doubt:
+            return Side(limit)
+        point, stride = reached, stride * allowed_share(stride, objective.is_bounded)
+    return Side(None)
