@@ -13,6 +13,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true}
@@ -36,7 +37,7 @@ plugins:
             show_source: false
             merge_init_into_class: true
 nav:
-  - index.md
+  - Home: index.md
   - Fitting models:
       - tutorial.md
       - models.md

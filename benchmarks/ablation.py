@@ -90,20 +90,21 @@ def row(variant):
 def gp_row(variant):
     columns = [0, *(1 + np.searchsorted(optimiser.CHECKPOINTS, BUDGETS))]
     with altered(*OF_THE_GP[variant]) as optimizer:
-        medians = [np.median(runs(name, optimizer), axis=0) for name in problems.STANDARD]
+        medians = [np.median(runs(name, optimizer), axis=0) for name in problems.ALL]
         exact = optimiser.cell(noise_free_evaluations(optimizer))
     return [variant, *scipy.stats.gmean(medians)[columns], exact]
 
 
 def main():
-    args = report.options(__doc__)
+    args = report.options(__doc__, only="")
     jax.config.update("jax_enable_x64", True)
     last = "Evaluations without noise"
     tables = {
         "gp": (gp_row, OF_THE_GP, ["Evaluations to 100", *(f"At {n:,}" for n in BUDGETS)]),
         "ablation": (row, VARIANTS, PROBLEMS),
     }
-    for name, (measure, variants, header) in tables.items():
+    for name in [args.only] if args.only else tables:
+        measure, variants, header = tables[name]
         jobs = [(variant,) for variant in variants][: 1 if args.quick else None]
         report.table(name, ["", *header, last], report.parallel(measure, jobs, args), args)
 

@@ -69,10 +69,11 @@ def one_run(run, num_steps, options):
     data_key, key = jax.random.split(jax.random.key(run))
     u = np.random.default_rng(run).normal(size=(num_steps, 2))
     y = np.asarray(qn.simulate(MODEL, TRUTH, key=data_key, inputs=u)[1])
+    start = linear_start(u, y)
     with warnings.catch_warnings(action="ignore"):
         # The state's coordinates are arbitrary, so there are no standard errors to be had.
-        fit = qn.fit(MODEL, linear_start(u, y), y, inputs=u, key=key, stderr=False, **options)
-    return jax.tree.map(np.asarray, fit.params), fit.converged
+        fit = qn.fit(MODEL, start, y, inputs=u, key=key, stderr=False, **options)
+    return jax.tree.map(np.asarray, fit.params), fit.converged, errors(start)[1]
 
 
 def response(p):
@@ -123,13 +124,14 @@ def main():
         )
     began = time.perf_counter()
     jobs = [(run, num_steps, options) for run in range(runs)]
-    found, converged = zip(*report.parallel(one_run, jobs, args), strict=True)
+    found, converged, at_start = zip(*report.parallel(one_run, jobs, args), strict=True)
     breaks, h2 = np.transpose([errors(p) for p in found])
     row = [
         f"{sum(converged)} of {runs}",
         f"{np.sum((breaks <= 0.05) & (h2 <= 0.05))} of {runs}",
         f"{np.median(breaks):.3f} / {breaks.max():.3f}",
         f"{np.median(h2):.1%} / {h2.max():.1%}",
+        f"{np.median(at_start):.1%}",
     ]
     row += [
         f"{np.mean(v):.4f} ± {np.std(v):.4f}"
@@ -140,6 +142,7 @@ def main():
         "Runs within 0.05 and 5%",
         "Worst break point: median / worst",
         "H₂ error: median / worst",
+        "At the start",
         "σ_w (0.1)",
         "σ_e (0.1)",
         "Seconds",

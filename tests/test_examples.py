@@ -13,6 +13,7 @@ import jax
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 import real_data
 from numpy.testing import assert_allclose
@@ -29,7 +30,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text() and page != REFERENCE
 ]
-EXPERIMENTS = [*sorted(path.stem for path in ROOT.glob("benchmarks/paper_*.py")), "tanks"]
+needs_data = pytest.mark.skipif(not real_data.FOLDER.exists(), reason="no data: set QNGP_DATA")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -53,8 +54,8 @@ def run_page(page, namespace):
     return namespace
 
 
-def numbers_in(text):
-    return [float(word) for word in re.findall(r"-?\d+\.\d+", text)]
+def numbers_in(text, pattern=r"-?\d+\.\d+"):
+    return [float(word) for word in re.findall(pattern, text)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -89,27 +90,65 @@ def test_the_docstrings_examples(float32):
     assert runner.failures == 0
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_experiment_in_quick_mode(name, monkeypatch, capsys, lenient_ranks):
-    if name == "tanks" and not real_data.FOLDER.exists():
-        pytest.skip("the measured data are absent: set QNGP_DATA")
-    monkeypatch.setattr(sys, "argv", [name, "--quick"])
-    importlib.import_module(name).main()
-    table = capsys.readouterr().out
-    assert "| --- |" in table and "nan" not in table
-    if name == "paper_toy":  # whose modes the look-ahead filter must leave to the bootstrap filter
-        assert "`fit` trapped runs: []" in table
-    if name == "tanks":
-        assert float(table.split("|")[-2]) <= 0.30
+@pytest.fixture
+def quick(monkeypatch, capsys, lenient_ranks):
+    """Runs an experiment in quick mode. Gives its table's rows, each cell as its numbers."""
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name, "--quick"])
+        importlib.import_module(name).main()
+        lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+        rows = [line.strip("| ").split(" | ") for line in lines[2:]]
+        return [[numbers_in(cell, r"-?\d[\d.]*(?:e[-+]?\d+)?") for cell in row] for row in rows]
+
+    return run
+
+
+def test_the_papers_hessian(quick):
+    (((error,), (covered,)),) = quick("paper_hessian")
+    assert error < 10 and covered >= 85  # the Hessian itself swings by 30
+
+
+def test_the_papers_linear_model(quick):
+    exact, noisy = quick("paper_linear")
+    assert exact[1] == noisy[1] == [2, 2]  # runs within 0.1 of the maximum
+    assert_allclose([cell[0] for cell in noisy[3:]], [cell[0] for cell in exact[3:]], atol=0.05)
+
+
+def test_the_papers_nonlinear_benchmark(quick):
+    """Whose modes the look-ahead filter must leave to the bootstrap filter."""
+    _, a, b, c, d, q, r, trapped, _ = (cell and cell[0] for cell in quick("paper_toy")[0])
+    assert_allclose([a, b, c, d], [0.5, 25, 8, 0.05], rtol=0.03)
+    assert q < 1e-4 and 0.07 < r < 0.13 and trapped == 0
+
+
+def test_the_papers_interferometer(quick):
+    truth, _, found, *_ = quick("paper_interferometer")
+    assert found[0][0] == 2  # runs that converged
+    assert_allclose([cell[0] for cell in found[1:]], np.ravel(truth[1:]), atol=0.08)
+
+
+def test_the_papers_hammerstein_wiener_system(quick):
+    ((*_, (error, _), (at_start,), _, _, _),) = quick("paper_hammerstein_wiener")
+    assert error < 0.7 * at_start
+
+
+@needs_data
+def test_the_cascaded_tanks(quick):
+    ((*_, (estimation,), (validation,)),) = quick("tanks")
+    assert estimation < 0.23 and validation <= 0.30
 
 
 def test_demonstration(capsys, float32):
     runpy.run_module("qngp_jax", run_name="__main__")
     output = capsys.readouterr().out
-    assert "Converged" in output and "True values" in output and "Warning" not in output
+    assert "Converged" in output and "half-life" in output and "Warning" not in output
+    for name, true in re.findall(r"(\w+) = ([\d.]+)", output):
+        estimate, error = numbers_in(re.search(rf"\n{name} .*", output)[0])[:2]
+        assert abs(estimate - float(true)) < 3 * error
 
 
-@pytest.mark.skipif(not real_data.FOLDER.exists(), reason="the data are absent: set QNGP_DATA")
+@needs_data
 def test_real_data_against_a_grid_filter(lenient_ranks):
     case = real_data.polio()
     fit = qn.fit(
