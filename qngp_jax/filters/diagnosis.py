@@ -19,6 +19,7 @@ from qngp_jax.statespace.data import Series
 from qngp_jax.statespace.distributions import SUM_TOLERANCE, Multinomial, log_density
 from qngp_jax.statespace.joint import Joint
 from qngp_jax.statespace.laws import BuiltIn, Custom, Law
+from qngp_jax.statespace.packing import is_real
 from qngp_jax.statespace.simulated import Simulated
 from qngp_jax.statespace.simulation import Simulation
 from qngp_jax.statespace.sites import Site
@@ -154,6 +155,8 @@ def _bad_density(law: Law, arguments: tuple[Any, ...], y: jax.Array, density: fl
             "Check it against the support of `observation`, which must have some noise, or mark "
             "it missing with NaN."
         )
+        if law.part.shape is not None and not is_real(law.part) and np.any(np.asarray(y) % 1):
+            remedy = "Counts must be whole numbers: round it, or mark it missing with NaN."
     sources = sources_of(origin, arguments)
     return f"gives {shown(y)} a log density of {density}{under}{sources}. {remedy}"
 

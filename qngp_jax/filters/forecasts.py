@@ -13,6 +13,7 @@ from qngp_jax.filters.summaries import summarise_by_name, summarise_states
 from qngp_jax.filters.timeline import take
 from qngp_jax.statespace.data import Series
 
+FEWEST_PATHS = 8000  # which give a 95% limit to about 3% of a deviation
 PATHS_FOR_EACH_DRAW = 32
 
 

@@ -92,7 +92,9 @@ def _shaped(flat: np.ndarray, like: Any) -> Any:
 def _as_numbers(result: Any) -> Any:
     def numbers(leaf: Any) -> Any:
         if np.asarray(leaf).dtype.kind not in "biufV":  # V is bfloat16
-            raise TypeError(f"`function` must return real numbers, not {leaf!r}.")
+            raise TypeError(
+                f"`function` must return real numbers, or a dict of them, not {leaf!r}."
+            )
         return np.asarray(leaf, float)[()]
 
     if not jax.tree.leaves(result):

@@ -23,6 +23,7 @@ from qngp_jax.identify.spread import Spread, params_at
 from qngp_jax.identify.table import Table
 from qngp_jax.inference.filtering import particle_filter
 from qngp_jax.inference.forecasting import predict
+from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.inference.smoothing import smooth
 from qngp_jax.statespace.bits import GENERATOR
 from qngp_jax.statespace.model import StateSpaceModel
@@ -180,14 +181,14 @@ class FitResult:
         y, inputs = kept_data.opened(self._data, name)
         if model is None and self._model is None:
             raise ValueError(
-                "This result was loaded from a pickle, which does not hold the model. Pass it, as "
-                f"in fit.{name.removeprefix('particle_')}(model=model)."
+                "This result was loaded from a pickle, which does not hold the model. Add "
+                f"`model=` to the call, as in fit.{name.removeprefix('particle_')}(model=model)."
             )
         if key is None:
             key = jax.random.wrap_key_data(jnp.invert(np.array(self._key_data)), impl=GENERATOR)
         if num_particles is None:
             num_particles = max(self.num_particles, FEWEST_PARTICLES)
-        return {
+        call = {
             "model": self._model if model is None else model,
             "params": self.params,
             "y": y,
@@ -196,6 +197,20 @@ class FitResult:
             "method": self.method,
             "num_particles": num_particles,
         } | (self._resamples or {})
+        if model is not None:
+            self._check_model(call)
+        return call
+
+    def _check_model(self, call: dict[str, Any]) -> None:
+        """A supplied model must give the likelihood that the fit found."""
+        value = float(log_likelihood(**call))
+        # The fit's error is that of a mean of one or two dozen runs.
+        noise = 0 if self._is_exact else 1 + 25 * self.log_likelihood_error
+        if abs(value - self.log_likelihood) > 0.01 + 1e-5 * abs(value) + noise:
+            _checks.warn(
+                f"`model` gives a log-likelihood of {value:.2f}, where the fit had "
+                f"{self.log_likelihood:.2f}. Pass the model that was fitted."
+            )
 
     def filter(
         self,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +16,7 @@ from qngp_jax.statespace.model import StateSpaceModel
 MOST_LAGS = 24
 
 
-def _normal_quantiles(ax: Axes, values: np.ndarray) -> None:
+def _normal_quantiles(ax: Axes, values: np.ndarray, colour: str) -> None:
     """The band holds each order statistic of a normal sample 95% of the time."""
     values = np.sort(values[np.isfinite(values)])
     ranks = np.arange(1, len(values) + 1)
@@ -23,11 +24,11 @@ def _normal_quantiles(ax: Axes, values: np.ndarray) -> None:
         stats.norm.ppf(stats.beta.ppf(share, ranks, ranks[::-1])) for share in (0.025, 0.5, 0.975)
     )
     ax.fill_between(middle, low, high, color="0.88", lw=0)
-    ax.plot(middle, values, ".", ms=4)
+    ax.plot(middle, values, ".", ms=4, color=colour)
     ax.set(xlabel="normal quantile", ylabel="residual")
 
 
-def _autocorrelations(ax: Axes, each: list[np.ndarray], quantity: str) -> None:
+def _autocorrelations(ax: Axes, each: list[np.ndarray], colour: str, shift: float) -> None:
     """Pairs lie within one series, and skip its gaps."""
     count = int(np.clip(max(map(len, each)) // 4, 1, MOST_LAGS))
     values = np.concatenate([np.append(own, np.full(count, np.nan)) for own in each])
@@ -36,23 +37,26 @@ def _autocorrelations(ax: Axes, each: list[np.ndarray], quantity: str) -> None:
     products = [values[lag:] * values[:-lag] for lag in lags]
     pairs = np.maximum([np.isfinite(row).sum() for row in products], 1)
     ax.fill_between(lags, -1.96 / pairs**0.5, 1.96 / pairs**0.5, color="0.88", lw=0, step="mid")
-    ax.vlines(lags, 0, np.array([np.nansum(row) for row in products]) / pairs, lw=2)
+    ax.vlines(
+        lags + shift, 0, np.array(list(map(np.nansum, products))) / pairs, colour, lw=1.5, zorder=3
+    )
     ax.axhline(0, color="0.4", lw=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.set(xlabel="lag", ylabel=f"autocorrelation of {quantity}")
+    ax.set(xlabel="steps apart", ylabel="correlation")
 
 
 def diagnostics(
-    fit: Any, *, component: int | str = 0, model: StateSpaceModel | None = None
+    fit: Any, *, component: int | str | None = None, model: StateSpaceModel | None = None
 ) -> Figure:
     """Six panels that check a fit, each titled with what it should show.
 
     Four are about the one-step residuals, which under the right model are independent standard
-    normals. Several series are pooled. The others show the climb and the filter's health.
+    normals. Each component has a colour, and several series are pooled. The others
+    show the climb and the filter's health.
 
     Args:
       fit: the result of `fit`.
-      component: of the observation, by position or name.
+      component: of the observation, by position or name. By default, all.
       model: needed only after the result has been loaded from a pickle.
 
     Returns:
@@ -66,15 +70,25 @@ def diagnostics(
         raise TypeError("`fit` must be the result of qn.fit.")
     found = fit.filter(model=model)
     results = found if isinstance(found, list) else [found]
-    each = [over_time.residuals_of(result, component) for result in results]
     figure, axes = plt.subplots(3, 2, figsize=(10, 8), layout="constrained")
     spread, shape, memory, size, climb, health = axes.flat
-    for result in results:
-        over_time.residuals(result, component=component, ax=spread)
-    _normal_quantiles(shape, np.concatenate(each))
-    _autocorrelations(memory, each, "residuals")
-    _autocorrelations(size, [np.abs(own) for own in each], "their sizes")
-    fits.loss(fit, ax=climb)
+    count = sum(np.size(leaf[0]) for leaf in jax.tree.leaves(results[0].residuals))
+    chosen = range(max(count, 1)) if component is None else [component]
+    for i, one in enumerate(chosen):
+        each, names = zip(*(over_time.residuals_of(result, one) for result in results), strict=True)
+        colour, shift = f"C{i % 10}", 0.7 * ((i + 0.5) / len(chosen) - 0.5)
+        for result in results:
+            dots = over_time.residuals(result, component=one, ax=spread).lines[-3]
+            dots.set_color(colour)
+        dots.set_label(names[0] or f"component {one}")
+        _normal_quantiles(shape, np.concatenate(each), colour)
+        _autocorrelations(memory, list(each), colour, shift)
+        _autocorrelations(size, [np.abs(own) for own in each], colour, shift)
+    if count > 1:
+        spread.set_ylabel("one-step residual")
+    if count > 1 and len(chosen) <= over_time.MOST_VALUES:
+        figure.legend(*spread.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    fits.loss(fit, ax=climb).set_ylabel("log-likelihood still to gain")
     if np.isinf(results[0].effective_sample_size).all():
         health.text(0.5, 0.5, "The filter is exact.", ha="center", transform=health.transAxes)
         health.set(xticks=[], yticks=[])
@@ -84,9 +98,9 @@ def diagnostics(
     titles = (
         "No pattern, and 95% between the lines",
         "Normal residuals stay in the band",
-        "No memory: bars stay in the band",
-        "No calm or wild spells: likewise",
-        "The climb levels off" if fit.converged else "The climb levels off (NOT CONVERGED)",
+        "Residuals are uncorrelated: bars stay in the band",
+        "So are their sizes: no calm or wild spells",
+        "The fit stops gaining" + " (NOT CONVERGED)" * (not fit.converged),
         "The filter never rests on a few particles",
     )
     for ax, title in zip(axes.flat, titles, strict=True):

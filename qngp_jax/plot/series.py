@@ -190,16 +190,17 @@ def effective_sample_size(result: Any, *, time: Any = None, ax: Axes | None = No
     Examples:
       >>> ax = plot.effective_sample_size(qn.particle_filter(model, fit.params, y, key=key))
     """
-    ax, sizes = or_new(ax), _field(result, "effective_sample_size")
+    ax, sizes = or_new(ax), np.asarray(_field(result, "effective_sample_size"))
     ax.semilogy(_axis(time, len(sizes), result), sizes, lw=1)
-    ax.set_ylim(bottom=1)
+    ax.set_ylim(1, max(ax.get_ylim()[1], 1.5 * np.max(sizes, where=np.isfinite(sizes), initial=1)))
     _label(ax, ylabel="effective sample size")
     return ax
 
 
-def residuals_of(result: Any, component: int | str) -> np.ndarray:
-    found = _field(result, "residuals")
-    return _place(found, component).of(found)
+def residuals_of(result: Any, component: int | str) -> tuple[np.ndarray, str]:
+    """With the component's name, which is empty if it has none."""
+    place = _place(found := _field(result, "residuals"), component)
+    return place.of(found), place.name
 
 
 def residuals(
@@ -219,9 +220,9 @@ def residuals(
     Examples:
       >>> ax = plot.residuals(fit.filter())
     """
-    values, ax = residuals_of(result, component), or_new(ax)
+    (values, name), ax = residuals_of(result, component), or_new(ax)
     ax.plot(_axis(time, len(values), result), values, ".", ms=4)
     for limit in (-1.96, 1.96):
         ax.axhline(limit, color="0.4", ls="--", lw=1)
-    _label(ax, ylabel="one-step residual")
+    _label(ax, ylabel="one-step residual" + f" of {name}" * bool(name))
     return ax

@@ -86,7 +86,8 @@ class Names:
             if not wanted or element == wanted or element.startswith(prefixes)
         ]
         if not found:
-            known = ", ".join(self.elements if "" in self.shapes else self.shapes)
+            listed = self.elements if "" in self.shapes else list(self.shapes)
+            known = ", ".join(listed[:30] + ["…"] * (len(listed) > 30))
             remedy = "give the parameters as a dict" if "" in self.shapes else "add the parameter"
             raise ValueError(
                 f"`{argument}` names {name!r}, which is not among the parameters ({known}). "

@@ -51,6 +51,8 @@ class Prepared(NamedTuple):
 def read_params(model: StateSpaceModel, params: Any) -> tuple[Any, Static]:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"`model` must be a qn.StateSpaceModel, not {type(model).__name__}.")
+    if tables.is_frame(params):
+        raise TypeError("`params` is a data frame. The order of the arguments is model, params, y.")
     params, static = split_static(params)
     narrowing.check_params(params)
     params = float_tree(params)

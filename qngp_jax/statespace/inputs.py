@@ -31,9 +31,11 @@ def read(name: str, inputs: Any) -> Any:
     if is_number:
         table = dataclasses.replace(table, is_constant=True)
     if not _checks.is_traced(table.values) and not np.isfinite(table.values).all():
+        row = first_row(~np.isfinite(table.values))
+        bad = [key for key, column in (table.columns or {}).items() if not np.isfinite(column[row])]
         raise ValueError(
-            f"`{name}` is NaN or infinite at index {first_row(~np.isfinite(table.values))}. "
-            "Only observations may be missing: fill or interpolate the inputs."
+            f"`{name}` is NaN or infinite at index {row}{f' of {bad}' if bad else ''}. Only "
+            "observations may be missing: fill or interpolate the inputs, and drop unused ones."
         )
     return table
 
@@ -102,8 +104,13 @@ def _other_forms(inputs: Any) -> list[Any]:
 def _in_form_of(like: Any, inputs: Any) -> Any:
     if isinstance(like, dict) and isinstance(inputs, Table) and inputs.columns:
         inputs = _by_column(inputs)
-    if isinstance(like, dict) and isinstance(inputs, dict) and set(like) == set(inputs):
+    if isinstance(like, dict) and isinstance(inputs, dict) and set(like) <= set(inputs):
         return {key: _in_form_of(like[key], inputs[key]) for key in like}
+    if isinstance(like, dict) and (names := [table.name for table in jax.tree.leaves(inputs)]):
+        raise ValueError(
+            f"`{names[0]}` must be, or be part of, a frame or a dict with the names {list(like)}, "
+            "by which the model reads its inputs."
+        )
     if isinstance(like, Table) and isinstance(inputs, Table):
         shape, wanted = inputs.values.shape[1:], like.values.shape[1:]
         if shape == wanted or np.prod(shape) == np.prod(wanted) == 1:
@@ -147,7 +154,8 @@ def form_for(trace: Callable[[Any], T], inputs: Any) -> tuple[T, Any]:
         try:
             return trace(jax.tree.map(_outline, form)), form
         except (TypeError, ValueError) as error:
-            if "asks for" in str(error):
+            reads_names = isinstance(form, dict) and "string indexing" in str(worth_showing)
+            if reads_names or "asks for" in str(error):
                 worth_showing = error
     raise worth_showing
 

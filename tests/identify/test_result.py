@@ -62,6 +62,9 @@ def test_a_pickle_leaves_out_the_model_and_says_how_to_supply_it(fit):
             getattr(loaded, name)()
     chex.assert_trees_all_equal(loaded.filter(model=linear.SCALAR), copy.deepcopy(fit).filter())
     assert loaded.derived(lambda p: p["a"]).stderr == fit.derived(lambda p: p["a"]).stderr
+    other = dataclasses.replace(linear.SCALAR, observation=lambda p, x, t, u: qn.Normal(x, 2.0))
+    with pytest.warns(UserWarning, match="Pass the model that was fitted"):
+        loaded.filter(model=other)
     assert len(plot.diagnostics(loaded, model=linear.SCALAR).axes) == 6
 
 
@@ -187,6 +190,21 @@ def test_the_diagnostics_show_the_residuals_quantiles_and_memory(fit):
     assert_allclose(shape.lines[0].get_xydata(), np.column_stack([quantiles, ordered]), atol=0.01)
     bars = [segment[1, 1] for segment in memory.collections[1].get_segments()]
     assert_allclose(bars[:3], [residuals.autocorr(lag) for lag in (1, 2, 3)], atol=0.01)
+
+
+def test_the_diagnostics_show_every_named_observation():
+    model = fits.regression(lambda p, t: dict.fromkeys("az", qn.Normal(p, 1.0)))
+    result = qn.fit(model, 0.0, {"a": NOISE, "z": np.sin(TIMES)}, key=fits.KEY)
+    figure = plot.diagnostics(result)
+    assert [text.get_text() for text in figure.legends[0].texts] == ["a", "z"]
+    first_bars = [bars.get_segments()[0][1, 1] for bars in figure.axes[2].collections[1::2]]
+    assert first_bars[0] < 0.4 and first_bars[1] > 0.8
+
+
+def test_a_model_without_process_noise_still_forecasts_that_of_its_observations():
+    model = fits.regression(lambda p, t: qn.Poisson(p))
+    ahead = qn.forecast(model, 9.0, [8, 11], key=fits.KEY, num_steps=2, method="auto")
+    assert_allclose([ahead.mean, ahead.std], [[9, 9], [3, 3]], rtol=0.03)
 
 
 def test_each_parameter_is_plotted_on_its_own_scale(fit):

@@ -207,3 +207,28 @@ def test_100_000_steps_in_float32(float32):
     # The filter's own error here has a mean of about -20 and a deviation of about 7.
     found = jax.jit(lambda: value(y, key=jax.random.key(1), num_particles=400))()
     assert -80 < found - exact < 20
+
+
+def test_mistakes_beside_a_frame_of_inputs_are_blamed_on_their_cause():
+    def model(rate):
+        return qn.StateSpaceModel(
+            lambda p: qn.Normal(0.0, 1.0),
+            lambda p, x, t, u: qn.Normal(p * u["sun"], 1.0),
+            lambda p, x, t, u: qn.Poisson(rate(x)),
+        )
+
+    frame, good = pd.DataFrame({"sun": [0.0, 1.0]}), model(jnp.exp)
+    options = {"inputs": frame, "key": jax.random.key(0)}
+    with pytest.raises(TypeError, match="`observation` fails.*jax.numpy"):
+        qn.log_likelihood(model(np.exp), 0.1, [1, 2], **options)
+    with pytest.raises(ValueError, match=r"`future_inputs`.*\['sun'\]"):
+        qn.forecast(good, 0.1, [1, 2], future_inputs=[1.0, 2.0], **options)
+    with pytest.raises(ValueError, match=r"index 1 of \['rain'\]"):
+        qn.log_likelihood(good, 0.1, [1, 2], **options | {"inputs": frame.assign(rain=[0, np.nan])})
+    with pytest.raises(ValueError, match="whole numbers"):
+        qn.log_likelihood(good, 0.1, [1, 2.5], **options)
+    with pytest.raises(TypeError, match="model, params, y"):
+        qn.fit(good, frame, 0.1, **options)
+    assert (
+        len(qn.forecast(good, 0.1, [1, 2], future_inputs=frame.assign(rain=0), **options).mean) == 2
+    )

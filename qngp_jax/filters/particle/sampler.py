@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.forecasts import simulate_ahead
+from qngp_jax.filters.forecasts import FEWEST_PATHS, simulate_ahead
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import Moment
@@ -56,7 +56,11 @@ class Sampler(Estimator):
     ) -> tuple[Forecast, Diagnostics]:
         end, diagnostics = self.ending(params, series, key)
         ahead = jax.random.fold_in(key, 3), level, future, num_steps
-        return simulate_ahead(self, params, series, *ahead, end.particles, end.weights), diagnostics
+        copies = -(-FEWEST_PATHS // len(end.weights))
+        particles, weights = (jnp.repeat(rows, copies, axis=0) for rows in end[:2])
+        return simulate_ahead(
+            self, params, series, *ahead, particles, weights / copies
+        ), diagnostics
 
     @property
     def draws(self) -> Draws | None:
