@@ -11,9 +11,13 @@ IS_PLAIN = "QNGP_PLAIN_COMPILER" in os.environ
 # Compiling is most of the tests' time, and this halves it. Later XLAs may lack the options.
 if jax.__version_info__ < (0, 11) and not IS_PLAIN:
     os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_cpu_parallel_codegen_split_count=1"
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
+
+# With a core of its own, a worker's XLA spends no time on sharing out its work.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
+    os.sched_setaffinity(0, {cores[worker % len(cores)]})
 
 # The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -49,9 +53,11 @@ def quick_compiles(request):
 
 
 @pytest.fixture(autouse=True)
-def closed_figures():
+def cleared_up():
     yield
     matplotlib.pyplot.close("all")
+    gc.collect()
+    gc.freeze()  # or every later collection would go through all that JAX has cached
 
 
 @pytest.fixture

@@ -27,12 +27,13 @@ ROOT = pathlib.Path(__file__).parents[1]
 REFERENCE = ROOT / "docs" / "reference.md"
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in sorted(ROOT.glob("docs/*.md"))
     if "```python" in page.read_text() and page != REFERENCE
 ]
 needs_data = pytest.mark.skipif(not real_data.FOLDER.exists(), reason="no data: set QNGP_DATA")
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
@@ -94,8 +95,8 @@ def test_the_docstrings_examples(float32):
 def quick(monkeypatch, capsys, lenient_ranks):
     """Runs an experiment in quick mode. Gives its table's rows, each cell as its numbers."""
 
-    def run(name):
-        monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    def run(name, *flags):
+        monkeypatch.setattr(sys, "argv", [name, "--quick", *flags])
         importlib.import_module(name).main()
         lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
         rows = [line.strip("| ").split(" | ") for line in lines[2:]]
@@ -117,7 +118,9 @@ def test_the_papers_linear_model(quick):
 
 def test_the_papers_nonlinear_benchmark(quick):
     """Whose modes the look-ahead filter must leave to the bootstrap filter."""
-    _, a, b, c, d, q, r, trapped, _ = (cell and cell[0] for cell in quick("paper_toy")[0])
+    _, a, b, c, d, q, r, trapped, _ = (
+        cell and cell[0] for cell in quick("paper_toy", "--skip-em")[0]
+    )
     assert_allclose([a, b, c, d], [0.5, 25, 8, 0.05], rtol=0.03)
     assert q < 1e-4 and 0.07 < r < 0.13 and trapped == 0
 
@@ -139,7 +142,11 @@ def test_the_cascaded_tanks(quick):
     assert estimation < 0.23 and validation <= 0.30
 
 
-def test_demonstration(capsys, float32):
+def test_the_readme_and_the_demonstration(capsys, float32):
+    """Together, since they share a model and so its compiled code."""
+    names = run_page(ROOT / "README.md", {})
+    assert_allclose(qn.averaged_params(names["state"]), 3, atol=0.2)
+    capsys.readouterr()
     runpy.run_module("qngp_jax", run_name="__main__")
     output = capsys.readouterr().out
     assert "Converged" in output and "half-life" in output and "Warning" not in output

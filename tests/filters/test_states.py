@@ -16,9 +16,7 @@ Y[4] = Y[7, 0] = np.nan
 OPTIONS = {"key": jax.random.key(0), "num_particles": 20_000, "inputs": U[:12]}
 
 
-every_method = pytest.mark.parametrize(
-    "method", [pytest.param("bootstrap", marks=pytest.mark.core), "lookahead", "kalman"]
-)
+every_method = pytest.mark.parametrize("method", ["bootstrap", "lookahead", "kalman"])
 
 
 def given_first(count):
@@ -50,7 +48,9 @@ def test_filter_and_residuals(method):
     assert abs(result.log_likelihood - linear.log_likelihood(VECTOR_PARAMS, Y[:12], U[:12])) < 0.1
 
 
-@every_method
+@pytest.mark.parametrize(
+    "method", [pytest.param("bootstrap", marks=pytest.mark.core), "lookahead", "kalman"]
+)
 def test_smoother_and_its_paths(method):
     result = qn.smooth(VECTOR, VECTOR_PARAMS, Y[:12], num_paths=4000, method=method, **OPTIONS)
     assert_band(result, *(part[0, :12] for part in given_first(12)))

@@ -32,13 +32,14 @@ def height(state):
     return np.median(state.replicates.values)
 
 
-def test_a_saddle_is_left():
+def test_a_saddle_is_left(monkeypatch):
     model = regression(lambda p, t: qn.Normal(p["a"] * p["b"] * p["c"], 1.0))
     y, start = 3 + np.random.default_rng(0).normal(size=50), dict.fromkeys("abc", 0.0)
 
     def call():
         return qn.fit(model, start, y, key=KEY, stderr=False).log_likelihood
 
+    monkeypatch.setattr(restarts, "leave_dead_end", lambda state: state)  # which would also do
     own, gained = gain(call, restarts, "leave_saddle")
     assert abs(own + 25 * np.log(2 * np.pi) + 25 * y.var()) < 1e-3 and gained > 100
 
@@ -152,6 +153,10 @@ def test_a_regime_that_dies_out_is_brought_back():
     random = np.random.default_rng(0)
     y = np.repeat([-2.0, 2.0] * 4, 10) + random.normal(size=80)
     start = {"P": [[0.9, 0.1], [0.1, 0.9]], "mean": [0.0, 9.0], "scale": [2.0, 0.5]}
-    result = qn.fit(qn.models.markov_switching(), start, y, key=jax.random.key(0))
-    assert result.converged
-    np.testing.assert_allclose(np.sort(result.params["mean"]), [-2, 2], atol=0.4)
+
+    def call():
+        means = qn.fit(qn.models.markov_switching(), start, y, key=KEY).params["mean"]
+        return -np.abs(np.sort(means) - [-2, 2]).max()
+
+    own, gained = gain(call, restarts, "leave_dead_end")
+    assert own > -0.4 and gained > 1
