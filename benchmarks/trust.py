@@ -162,7 +162,10 @@ def main():
     seeds = range(args.first, args.first + (1 if args.quick else args.runs))
     names, store = list(KINDS)[:: -5 if args.quick else -1], None if args.quick else args.store
     names = [name for name in names if re.search(args.only, name)]
-    found = report.parallel(runs_of, [(name, seeds, store) for name in names], args)[::-1]
+    # In halves, so that the slowest kind keeps two cores busy.
+    jobs = [(name, seeds[half::2], store) for name in names for half in (0, 1)]
+    halves = report.parallel(runs_of, jobs, args)
+    found = [first + second for first, second in zip(halves[::2], halves[1::2], strict=True)][::-1]
     rows = [
         [*row(name, runs), ", ".join(sorted({run["method"] for run in runs}))]
         for name, runs in zip(names[::-1], found, strict=True)

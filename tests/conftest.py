@@ -14,11 +14,6 @@ if jax.__version_info__ < (0, 11) and not IS_PLAIN:
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
 
-# With a core of its own, a worker's XLA spends no time on sharing out its work.
-if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
-    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
-    os.sched_setaffinity(0, {cores[worker % len(cores)]})
-
 # The workers inherit this. Their BLAS threads would otherwise spin while they wait for a core.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 

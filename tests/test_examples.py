@@ -33,7 +33,7 @@ PAGES = [
 needs_data = pytest.mark.skipif(not real_data.FOLDER.exists(), reason="no data: set QNGP_DATA")
 
 
-@pytest.mark.notebook
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
@@ -155,6 +155,7 @@ def test_the_readme_and_the_demonstration(capsys, float32):
         assert abs(estimate - float(true)) < 3 * error
 
 
+@pytest.mark.slow
 @needs_data
 def test_real_data_against_a_grid_filter(lenient_ranks):
     case = real_data.polio()

@@ -13,6 +13,7 @@ import qngp_jax as qn
 from qngp_jax import _compiling
 
 
+@pytest.mark.slow
 def test_two_devices_and_two_processes_give_the_one_device_result(monkeypatch):
     # Another code generator rounds otherwise, which sooner or later changes a resampling.
     monkeypatch.setattr(_compiling, "TESTED_VERSIONS", [])

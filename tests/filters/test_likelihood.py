@@ -59,6 +59,7 @@ def test_vector_model_with_inputs_and_gaps(score, below):
     )
 
 
+@pytest.mark.slow
 def test_singular_noise():
     model = dataclasses.replace(
         VECTOR,
@@ -136,6 +137,7 @@ def test_simulator_without_a_density():
         qn.log_likelihood(model, SCALAR_PARAMS, Y, key=KEY, score="paths")
 
 
+@pytest.mark.slow
 def test_discrete_states_against_enumeration():
     model = qn.StateSpaceModel(
         lambda p: qn.Binomial(1, p["first"]),
@@ -170,6 +172,7 @@ def test_replayed_history_gives_the_stored_history_score(monkeypatch):
     assert_allclose(linear.flat(score()), linear.flat(stored), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_discount_trades_spread_for_bias():
     y = linear.data(SCALAR_PARAMS, 200)
 

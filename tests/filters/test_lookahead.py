@@ -62,6 +62,7 @@ def test_unbiased_with_a_deliberately_bad_guide(reference, monkeypatch):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios))
 
 
+@pytest.mark.slow
 def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
     data = prepare(BENT, PARAMS, Y, None)
     estimator = choose.for_call(data, choose.Options("lookahead", 16, 1.0))
@@ -83,6 +84,7 @@ def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.05
 
 
+@pytest.mark.slow
 def test_allowing_for_skew_halves_the_deviation(monkeypatch):
     model, params = qn.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.2, "beta": 1.0}
     y = qn.simulate(model, params, key=KEY, num_steps=200)[1]
@@ -99,6 +101,7 @@ def test_allowing_for_skew_halves_the_deviation(monkeypatch):
     assert allowed < plain / 2
 
 
+@pytest.mark.slow
 def test_exact_for_a_linear_panel_with_inputs_and_gaps_in_float32(float32):
     u = np.random.default_rng(1).normal(size=(10, 1))
     y = linear.data(VECTOR_PARAMS, 10, u)
@@ -118,6 +121,7 @@ def test_exact_for_a_linear_panel_with_inputs_and_gaps_in_float32(float32):
     assert_allclose(linear.flat(first), linear.slope(exact, VECTOR_PARAMS), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_filtered_states_use_no_future_data():
     options = {"key": KEY, "method": "lookahead", "num_particles": 5000}
     result = qn.particle_filter(BENT, PARAMS, Y, **options)

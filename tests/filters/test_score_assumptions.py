@@ -52,6 +52,7 @@ def test_a_first_state_from_another_library():
     assert_unbiased(model, {"x0": 1.0}, Y, lambda p: kalman(0.8, p["x0"], 0, np.full(6, 0.5)))
 
 
+@pytest.mark.slow
 def test_a_support_that_moves(lenient_ranks):
     model = observed(
         lambda p: qn.Normal(0.0, 1.0),
@@ -70,6 +71,7 @@ def test_a_support_that_moves(lenient_ranks):
     assert_refused(model, {"a": 0.53}, "backward")
 
 
+@pytest.mark.slow
 def test_a_threshold_in_the_mean():
     model = observed(
         lambda p: qn.Normal(0.0, 1.0),
@@ -102,6 +104,7 @@ class Switch:
         return jnp.log(jnp.where(z[0] == 1, on, 1 - on)) + level
 
 
+@pytest.mark.slow
 def test_a_discrete_part_in_a_real_vector():
     model = qn.StateSpaceModel(
         lambda p: qn.Normal(jnp.zeros(2), jnp.array([0.0, 1.0])),

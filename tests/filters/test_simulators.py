@@ -73,6 +73,7 @@ def test_counts_driven_by_a_continuous_draw(options):
     assert_unbiased(MIXED, PARAMS, SEEN, exact, **options)
 
 
+@pytest.mark.slow
 def test_guided_competing_exits_of_counts():
     def transition(p, x, t, u):
         def step(n, draw):
@@ -134,6 +135,7 @@ def exact_switching(p):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transition", [as_parts, as_simulator])
 def test_a_regime_beside_a_level(transition):
     params = {"b": 1.0, "c": 0.7, "q": 0.6}
@@ -194,6 +196,7 @@ def test_a_step_may_count_itself():
     assert qn.Simulator(step, 1, 3).sample(KEY) == 15
 
 
+@pytest.mark.slow
 def test_a_threshold_on_a_draw_is_scored_by_holding_it():
     def transition(p, x, t, u):
         return qn.Simulator(lambda x, draw: 1.0 * (draw(qn.Normal(p["a"], 1.0)) > 0), x)
@@ -211,6 +214,7 @@ def test_a_threshold_on_a_draw_is_scored_by_holding_it():
         jax.grad(qn.log_likelihood, 1)(model, {"a": 0.3}, y, key=KEY, score="pathwise")
 
 
+@pytest.mark.slow
 def test_draws_that_are_not_kept_give_the_same_score(monkeypatch):
     def score(**options):
         return jax.grad(qn.log_likelihood, 1)(
@@ -231,6 +235,7 @@ def test_memory_hardly_grows_with_substeps():
     assert needed(1_000_003) < 2**25
 
 
+@pytest.mark.slow
 def test_a_parameter_behind_a_rounding_is_named():
     def transition(p, x, t, u):
         return qn.Simulator(lambda n, draw: draw(qn.Binomial(jnp.round(p["size"]), p["s"])), x)

@@ -77,6 +77,7 @@ def test_simulation():
     assert_allclose(np.cov(draws.T), covariance, atol=0.08)
 
 
+@pytest.mark.slow
 def test_residuals_of_counts_are_normal_under_the_true_model_alone():
     model = qn.StateSpaceModel(
         SCALAR.initial, SCALAR.transition, lambda p, x, t, u: qn.Poisson(p["r"] * jax.numpy.exp(x))

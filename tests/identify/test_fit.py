@@ -135,6 +135,7 @@ def test_an_interrupt_on_a_detour_returns_to_where_it_began(monkeypatch):
         assert exact(fit().params) > exact(START) + 50
 
 
+@pytest.mark.slow
 def test_the_scores_bias_is_measured():
     """Against the exact score, with so few particles that the bias is plain."""
     state = first_state(fit, maximise(exact)[0], num_particles=64)
@@ -143,6 +144,7 @@ def test_the_scores_bias_is_measured():
     assert_allclose(state.scatter.squared_bias**0.5, np.linalg.norm(state.scatter.mean), rtol=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bootstrap", "lookahead"])
 def test_monte_carlo_errors_match_the_spread_over_keys(method):
     model = dataclasses.replace(SCALAR, observation=lambda p, x, t, u: qn.StudentT(5.0, x, p["r"]))
@@ -175,6 +177,7 @@ def test_qngp_finishes_a_noisy_fit(monkeypatch):
     assert isinstance(climbers[-1], QNGP) and climbers[-1].num_averaged > 1
 
 
+@pytest.mark.slow
 def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
     options = {"num_particles": 64, "num_starts": 3, "max_iterations": 12, "stderr": False}
     sizes = []
@@ -210,6 +213,7 @@ def test_a_collapse_is_located():
     assert any("collapses at index 33" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_a_boundary_is_named():
     model = dataclasses.replace(
         SCALAR, constraints=SCALAR.constraints | {"a": qn.interval(-0.5, 0.3)}

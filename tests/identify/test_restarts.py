@@ -84,10 +84,12 @@ def is_rescued(state_for, least_gain, module, name, **idle):
     return any(map(rescues, range(10)))
 
 
+@pytest.mark.slow
 def test_annealing_frees_a_filter_that_has_lost_track():
     assert is_rescued(lambda attempt: toy_state(attempt, attempt), 20, restarts, "anneal")
 
 
+@pytest.mark.slow
 def test_a_second_annealing_begins_elsewhere():
     def lost(attempt):
         state = toy_state(25, attempt, a=0.894, b=-33.9, c=5.99, d=0.0346, q=0.747, r=4.29)
@@ -96,6 +98,7 @@ def test_a_second_annealing_begins_elsewhere():
     assert is_rescued(lost, 20, thresholds, "NUM_RIVALS", idle=0)
 
 
+@pytest.mark.slow
 def test_reheating_leaves_a_narrow_maximum():
     def stuck(attempt):
         return toy_state(1, attempt, a=0.49639, b=23.972, c=7.8777, d=0.05315, q=1e-10, r=0.1076)
@@ -103,6 +106,7 @@ def test_reheating_leaves_a_narrow_maximum():
     assert is_rescued(stuck, 1, restarts, "reheat")
 
 
+@pytest.mark.slow
 def test_a_poor_warm_start_is_dropped():
     """An angle's path that has slipped by a whole turn is a mode, and a bad one."""
     model = qn.StateSpaceModel(

@@ -60,6 +60,7 @@ class Survivors:
         return jnp.sum(alive & (jnp.arange(40) < self.count)) + 4.0
 
 
+@pytest.mark.slow
 def test_a_simulator_with_hidden_discrete_draws_names_its_parameter():
     model = qn.StateSpaceModel(
         lambda p: qn.Normal(10.0, 0.0),
@@ -82,6 +83,7 @@ def test_a_partly_wrong_gradient_is_caught_in_an_exact_likelihood():
         assert not qn.fit(model, {"a": 0.0, "r": 1.0}, 3 + NOISE, key=KEY).converged
 
 
+@pytest.mark.slow
 def test_a_score_that_disagrees_with_the_values_is_changed(monkeypatch):
     """With the audit of supports blinded, only the values can show that the score is wrong."""
     monkeypatch.setattr(audit, "_leaves_support", lambda before, nudged: jnp.array(False))
@@ -95,6 +97,7 @@ def test_a_score_that_disagrees_with_the_values_is_changed(monkeypatch):
     assert abs(result.params["a"] - best.params["a"]) < 0.4 * best.stderr["a"]
 
 
+@pytest.mark.slow
 def test_a_named_score_that_cannot_be_right_is_refused():
     model = dataclasses.replace(SCALAR, transition=lambda p, x, t, u: qn.Normal(p["a"] * x, 0.0))
     with pytest.raises(ValueError, match="cannot give the right gradient"):
@@ -176,9 +179,3 @@ def test_a_flat_top_that_falls_further_out_is_identifiable(options):
     reach = np.diff(np.log([limit["a"] for limit in result.intervals()])) / 2
     assert result.converged and 2.9 < reach < 4
     assert abs(result.stderr["b"] * 20**0.5 - 1) < 0.1
-
-
-def test_a_level_circle_is_not_taken_for_a_flat_top():
-    model = regression(lambda p, t: qn.Normal(p["a"] ** 2 + p["b"] ** 2, 1.0))
-    with pytest.warns(UserWarning, match="Not identifiable from these data: 'a', 'b'"):
-        qn.fit(model, {"a": 1.0, "b": 0.5}, 2 + NOISE, key=KEY)

@@ -12,6 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
+import pytest
 from numpy.testing import assert_allclose
 from numpyro.infer import SVI, Trace_ELBO, autoguide
 from sklearn import datasets
@@ -33,6 +34,7 @@ def test_a_factorisation_from_sampled_entries_nears_the_svd(float32):
     assert problem.score(qn.averaged_params(state)) < 1.1 * np.sum(singular[5:] ** 2) / (300 * 64)
 
 
+@pytest.mark.slow
 def test_numpyros_full_rank_guide_finds_a_gaussian_posterior(float32, lenient_ranks):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(60, 20)) + rng.normal(size=(60, 1))
@@ -80,6 +82,7 @@ def test_a_run_that_blows_up_returns_to_a_good_point():
         assert losses[300] > 1e7 and losses[305:].max() < 3 * losses[250:300].max() < losses[0] / 5
 
 
+@pytest.mark.slow
 def test_on_a_mesh_it_gives_the_same_and_gathers_nothing():
     worker = pathlib.Path(__file__).with_name("sharded_worker.py")
     output = subprocess.run([sys.executable, worker], stdout=subprocess.PIPE, check=True).stdout

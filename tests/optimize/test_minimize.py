@@ -87,6 +87,7 @@ def test_no_false_convergence(noise):
     assert not nan.converged and "NaN" in nan.message and nan.num_nonfinite > 0
 
 
+@pytest.mark.slow
 def test_no_average_is_taken_across_a_curved_valley():
     def valley(x):
         return 5 * (x[1] - x[0] ** 2) ** 2
@@ -224,6 +225,7 @@ def scorer(dtype):
     return jax.jit(score)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("units", [(1.0, 1.0, 0.0), (1e-4, 1e4, 0.0), (1e4, 1e-4, 1e3)])
 def test_it_nears_the_noise_limit_in_any_units(dtype, units):
@@ -233,6 +235,7 @@ def test_it_nears_the_noise_limit_in_any_units(dtype, units):
     assert np.median(scores) < 3 and scores.max() < 90 and converged.all()
 
 
+@pytest.mark.slow
 def test_a_start_at_zero_finds_its_scale_amid_noise():
     """Zero gives no scale, so in these units the first step is far too short to show curvature."""
     problem = problems.logistic()
@@ -255,6 +258,7 @@ def test_a_flat_direction_does_not_wander():
     assert_allclose(qn.minimize(fun, [6, 6, 3], key=KEY).params, [0.5, 0.5, 3], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_each_run_under_vmap():
     def run(centre, key):
         return qn.minimize(

@@ -63,6 +63,7 @@ def test_a_changed_number_array_or_function_gives_the_new_result():
     check()
 
 
+@pytest.mark.slow
 def test_a_changed_prior_or_objective_gives_the_new_estimate():
     world, model = {}, independent(lambda p, t: p)
 

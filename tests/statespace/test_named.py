@@ -142,6 +142,7 @@ def test_irregular_and_tied_times():
     assert_relaxing(model, "kalman", 1e-6)
 
 
+@pytest.mark.slow
 def test_a_solver_of_differential_equations_as_the_mean(lenient_ranks):
     def transition(p, x, t, u):
         # For eˣ, so that the solver sees nothing linear.
