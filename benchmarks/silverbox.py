@@ -1,7 +1,5 @@
 """The Silverbox: a circuit that acts as a hardening spring, fitted in continuous time."""
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,15 +63,13 @@ def main():
     rows = []
     for name, (fixed, count) in list(variants.items())[: 1 if args.quick else None]:
         used = np.arange(len(y))[ESTIMATION][:count]
-        began = time.perf_counter()
         fit = qn.fit(MODEL, start, y[used], inputs=u[used], key=jax.random.key(0), fixed=fixed)
-        seconds = time.perf_counter() - began
         print(fit, flush=True)
         still = fit.params | {"push": 0.0, "sensor": 0.0}
         simulated = qn.simulate(MODEL, still, key=jax.random.key(0), inputs=u[VALIDATION])[1]
         error = np.sqrt(np.mean((simulated - y[VALIDATION])[UNSCORED:] ** 2))
-        rows.append([name, "yes" if fit.converged else "no", f"{seconds:.0f}", 1e3 * float(error)])
-    report.table("silverbox", ["Model", "Converged", "Seconds", "Validation RMS (mV)"], rows, args)
+        rows.append([name, "yes" if fit.converged else "no", 1e3 * float(error)])
+    report.table("silverbox", ["Model", "Converged", "Validation RMS (mV)"], rows, args)
 
 
 if __name__ == "__main__":

@@ -9,11 +9,12 @@ import numpy as np
 import optax
 import paper_toy
 import pytest
+import trust
 from fits import KEY, START, exact, first_state, fit, maximise, regression
 
 import qngp_jax as qn
 from qngp_jax.identify import moves, restarts, stages, thresholds
-from qngp_jax.identify.climbers import quasi_newton
+from qngp_jax.identify.climbers import bhhh, quasi_newton
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.identify.parameterisation import flat_values
 
@@ -153,7 +154,8 @@ def test_qngp_begins_again_where_its_curvature_is_far_too_large():
     assert own > -0.4 and gained > 0.4
 
 
-def test_a_regime_that_dies_out_is_brought_back():
+def test_a_regime_that_dies_out_is_brought_back(monkeypatch):
+    monkeypatch.setattr(bhhh, "VANISHED", 0)  # so that it does die
     random = np.random.default_rng(0)
     y = np.repeat([-2.0, 2.0] * 4, 10) + random.normal(size=80)
     start = {"P": [[0.9, 0.1], [0.1, 0.9]], "mean": [0.0, 9.0], "scale": [2.0, 0.5]}
@@ -164,3 +166,14 @@ def test_a_regime_that_dies_out_is_brought_back():
 
     own, gained = gain(call, restarts, "leave_dead_end")
     assert own > -0.4 and gained > 1
+
+
+def test_a_regime_that_barely_shows_is_not_thrown_out_of_sight(monkeypatch, float32):
+    monkeypatch.setattr(restarts, "leave_dead_end", lambda state: state)
+    _, model, packed, _ = trust.kind_and_model("regimes of returns")
+    (y,), _, start = trust.problem("regimes of returns", 39)
+
+    def call():
+        return qn.fit(model, packed(start), y, key=KEY).log_likelihood
+
+    assert gain(call, bhhh, "VANISHED", idle=0)[1] > 50

@@ -15,6 +15,7 @@ from qngp_jax.identify.objective import Evaluations, Objective
 MEMORY = 0.8
 MOST_STALLS = 3
 HUGE = 1e8  # the mean square of a score whose residuals are a hundred deviations
+VANISHED = 1e-20  # of a score's mean square, over one step
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,9 @@ class BHHH(Climber):
         if footing.num_falls:
             point = self.estimate + (self.point - self.estimate) / 3
             return self.but(point=point, step_size=self.step_size / 2, footing=footing)
+        if (is_lost := self._has_leapt_off(evaluation)).any():
+            near = self.estimate + np.sign(self.point - self.estimate) * np.abs(self.estimate)
+            return self.but(point=np.where(is_lost, near, self.point))
         outer_product = self._blended(evaluation.outer_products)
         # Far out every time step says the same, and their outer product has a rank of one.
         damping = 0.1 * self._unanimity(evaluation).max() ** 2 * self._is_huge(evaluation).any()
@@ -72,6 +76,15 @@ class BHHH(Climber):
             footing=footing,
             is_settled=num_stalls >= MOST_STALLS or steepness < self.near_enough,
         )._stepped(evaluation)
+
+    def _has_leapt_off(self, evaluation: Evaluations) -> np.ndarray:
+        """A parameter that barely shows gets a huge step, to where it no longer shows at all.
+
+        The value need not fall, since the other parameters gain meanwhile.
+        """
+        has_vanished = np.diag(evaluation.outer_products) < VANISHED * np.diag(self.outer_product)
+        is_far = np.abs(self.point - self.estimate) > 2 * np.abs(self.estimate)
+        return ~self.is_bounded & has_vanished & is_far
 
     def _blended(self, outer_product: np.ndarray) -> np.ndarray:
         """A moving average that forgets at once what has become much smaller."""
