@@ -70,15 +70,14 @@ class _Reader:
         self.hash.update(values.tobytes())
 
     def read(self, item: Any) -> None:
-        if isinstance(item, ClosedJaxpr):
-            self.read(item.jaxpr)
-            for const in item.consts:
+        if isinstance(item, ClosedJaxpr | Jaxpr):  # which later versions of JAX make one class
+            jaxpr: Any = getattr(item, "jaxpr", item)
+            if jaxpr not in _KNOWN:
+                _KNOWN[jaxpr] = _of_operations(jaxpr)
+            self.hash.update(_KNOWN[jaxpr].digest)
+            self.is_partial |= _KNOWN[jaxpr].is_partial
+            for const in getattr(item, "consts", ()):
                 self.array(const) if hasattr(const, "dtype") else self.text(const)
-        elif isinstance(item, Jaxpr):
-            if item not in _KNOWN:
-                _KNOWN[item] = _of_operations(item)
-            self.hash.update(_KNOWN[item].digest)
-            self.is_partial |= _KNOWN[item].is_partial
         elif isinstance(item, Mapping | tuple | list):
             self.text(len(item))
             for part in item.items() if isinstance(item, Mapping) else item:

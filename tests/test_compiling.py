@@ -11,6 +11,7 @@ def powers(step, x):
     return jax.lax.scan(lambda x, t: (step(x) + t, x), x, jnp.arange(5.0))[1]
 
 
+@pytest.mark.skipif(not _compiling.is_tuned(), reason="this JAX gets an ordinary jit")
 @pytest.mark.parametrize(
     ("step", "is_marked"),
     [

@@ -20,8 +20,12 @@ _KEY_PARITY = 0x1BD11BDA
 _BITS_OF_ONE = 0x3F800000
 
 
+def _any_key() -> jax.Array:
+    return jax.random.key(0, impl=GENERATOR)
+
+
 def abstract_key() -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((), jax.random.key_dtype(GENERATOR))
+    return jax.eval_shape(_any_key)
 
 
 def own_key(key: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-DAY = np.timedelta64(1, "D")
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 # Counted from Monday, each with the days of data that it takes to be sure of it.
 WEEKENDS = (((5, 6), 0), ((4, 5), 21), ((6,), 21))
 LONGEST_HOLIDAY = 7  # trading days
@@ -64,21 +64,21 @@ def _monthly(dates: np.ndarray, slack: int) -> Calendar | None:
     if dates.dtype.kind != "M":
         return None
     months = dates.astype("M8[M]")
-    from_start, from_end = dates - months, (months + 1) - dates
+    from_start, from_end = dates - months, (months + MONTH) - dates
     steps, spreads = np.diff(months).astype(int), (np.ptp(from_start), np.ptp(from_end))
     if not steps.all() or min(spreads) > slack * DAY or (step := _usual_step(steps)) is None:
         return None
 
     def within(months: np.ndarray) -> np.ndarray:
         if spreads[1] < spreads[0] or (from_end <= DAY).all():
-            return (months + 1) - from_end.min()
-        return np.minimum(months + from_start.min(), (months + 1) - DAY)
+            return (months + MONTH) - from_end.min()
+        return np.minimum(months + from_start.min(), (months + MONTH) - DAY)
 
     skipped = np.rint(steps / step).astype(int) - 1
     return Calendar(
-        list(within(months[:-1][skipped > 0] + step)),
+        list(within(months[:-1][skipped > 0] + step * MONTH)),
         int(skipped.clip(0).sum()),
-        lambda count: within(months[-1] + step * np.arange(1, count + 1)),
+        lambda count: within(months[-1] + step * MONTH * np.arange(1, count + 1)),
     )
 
 

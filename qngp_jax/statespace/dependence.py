@@ -54,10 +54,19 @@ def _of_loop(body: Any, levels: list[int], num_consts: int, num_carry: int) -> l
         levels[carried] = merged
 
 
+def _num_alike(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+
 def _of_control_flow(equation: Any, levels: list[int]) -> list[int] | None:
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
-    if name == "scan" and "num_consts" in params:
-        return _of_loop(params["jaxpr"], levels, params["num_consts"], params["num_carry"])
+    if name == "scan":
+        # Only what is scanned over differs in rank. The parameters that say so vary with JAX.
+        body = params["jaxpr"].jaxpr
+        num_carry = _num_alike(equation.outvars, body.outvars)
+        return _of_loop(
+            body, levels, _num_alike(equation.invars, body.invars) - num_carry, num_carry
+        )
     if name == "while":
         split = params["cond_nconsts"]
         results = _of_loop(params["body_jaxpr"], levels[split:], params["body_nconsts"], count)
@@ -88,7 +97,8 @@ def _of_operation(equation: Any, levels: list[int]) -> int:
         return Dependence.MAY_JUMP if rounds else highest
     if name == "name" and equation.params["name"] == _SETTLED:
         return Dependence.NONE
-    if name in _JUMPS:
+    # Later versions of JAX make a draw of counts one operation.
+    if name in _JUMPS or (name.startswith("random_") and "gamma" not in name):
         return Dependence.MAY_JUMP
     keeps_affine = (
         name in _AFFINE
