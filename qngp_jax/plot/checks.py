@@ -37,9 +37,8 @@ def _autocorrelations(ax: Axes, each: list[np.ndarray], colour: str, shift: floa
     products = [values[lag:] * values[:-lag] for lag in lags]
     pairs = np.maximum([np.isfinite(row).sum() for row in products], 1)
     ax.fill_between(lags, -1.96 / pairs**0.5, 1.96 / pairs**0.5, color="0.88", lw=0, step="mid")
-    ax.vlines(
-        lags + shift, 0, np.array(list(map(np.nansum, products))) / pairs, colour, lw=1.5, zorder=3
-    )
+    means = np.array(list(map(np.nansum, products))) / pairs
+    ax.vlines(lags + shift, 0, means, colour, lw=1.5, zorder=3)
     ax.axhline(0, color="0.4", lw=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set(xlabel="steps apart", ylabel="correlation")
@@ -51,8 +50,8 @@ def diagnostics(
     """Six panels that check a fit, each titled with what it should show.
 
     Four are about the one-step residuals, which under the right model are independent standard
-    normals. Each component has a colour, and several series are pooled. The others
-    show the climb and the filter's health.
+    normals. Each component has a colour, and several series are pooled. The others show the climb
+    and the filter's health.
 
     Args:
       fit: the result of `fit`.
