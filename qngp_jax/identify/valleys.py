@@ -35,7 +35,7 @@ def _crest(
             return point, -np.inf, np.inf
         values.append(result.values)
         pulls.append(result.gradients @ across)
-        share = min(0.7, 2 / (step + 1)) / max(1, np.linalg.norm(pulls[-1]))
+        share = min(0.7, 2 / (step + 1)) / max(1.0, float(np.linalg.norm(pulls[-1])))
         point = point + share * across @ pulls[-1]
     later, pull = np.array(values[NUM_PULLS // 2 :]), np.mean(pulls[NUM_PULLS // 2 :], axis=0)
     # The logarithm of an unbiased estimate is low by half its variance.
