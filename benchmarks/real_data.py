@@ -146,6 +146,16 @@ def shortfall(case, params):
     return case.maximum - value if value < case.maximum + 0.01 else np.inf
 
 
+def curvature(function, point, step=0.01):
+    """By second differences, with one step for all coordinates or one for each."""
+    steps = step * np.eye(len(point))
+
+    def across(a, b):
+        return (function(point + a + b) - function(point + a - b)) / (4 * a.sum() * b.sum())
+
+    return np.array([[across(a, b) + across(-a, b) for b in steps] for a in steps])
+
+
 def exact_standard_errors(case, step=1e-3):
     """From second differences of the exact log-likelihood, in flattened order."""
     leaves, structure = jax.tree.flatten(case.mle)
@@ -156,13 +166,5 @@ def exact_standard_errors(case, step=1e-3):
         pieces = map(np.reshape, np.split(point, ends), map(np.shape, leaves))
         return case.exact(jax.tree.unflatten(structure, pieces))
 
-    steps = np.diag(step * np.maximum(np.abs(centre), 0.1))
-    hessian = [
-        [
-            (at(centre + a + b) - at(centre + a - b) - at(centre - a + b) + at(centre - a - b))
-            / (4 * a.sum() * b.sum())
-            for b in steps
-        ]
-        for a in steps
-    ]
-    return np.sqrt(np.diag(np.linalg.inv(-np.array(hessian))))
+    hessian = curvature(at, centre, step * np.maximum(np.abs(centre), 0.1))
+    return np.sqrt(np.diag(np.linalg.inv(-hessian)))

@@ -8,6 +8,7 @@ import warnings
 import jax
 import numpy as np
 import report
+from real_data import curvature
 from scipy import optimize, special
 from trust_cases import KINDS
 
@@ -57,14 +58,8 @@ def problem(name, seed):
     reach = np.array([2 if key in kind.limits else abs(value) for key, value in kind.truth.items()])
     while True:
         start = from_free(kind, to_free(kind, kind.truth) + random.uniform(-reach, reach))
-        if start.get("c", 0) ** 2 < start.get("v1", 1) * start.get("v2", 1):
+        if kind.is_valid(start):
             return ys, us, start
-
-
-def curvature(loss, point, step=0.01):
-    steps = step * np.eye(len(point))
-    corners = lambda a, b: loss(point + a + b) - loss(point + a - b)  # noqa: E731
-    return np.array([[corners(a, b) - corners(-a, b) for b in steps] for a in steps]) / 4 / step**2
 
 
 def judged(kind, ys, us, estimate):

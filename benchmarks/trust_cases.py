@@ -24,6 +24,7 @@ class Kind(NamedTuple):
     mirror: dict | None = None  # the truth with the regimes relabelled
     # For a model that takes arrays: its constraints, and the maps from named numbers and back.
     arrays: Any = None
+    is_valid: Callable = lambda p: True  # beyond the limits of each number
 
 
 def kalman(y, mean, covariance, step, observe, noise):
@@ -123,8 +124,11 @@ def correlated_pair():
     def unpacked(p):
         return {"a": p["a"], "r": p["r"], "v1": p["Q"][0, 0], "v2": p["Q"][1, 1], "c": p["Q"][1, 0]}
 
+    def is_valid(p):
+        return p["c"] ** 2 < p["v1"] * p["v2"]
+
     def exact(p, y, u):
-        if p["c"] ** 2 >= p["v1"] * p["v2"]:
+        if not is_valid(p):
             return -np.inf
         step = p["a"] * np.eye(2), 0, packed(p)["Q"]
         return kalman(y, np.zeros(2), np.eye(2), lambda t: step, np.eye(2), p["r"])
@@ -145,6 +149,7 @@ def correlated_pair():
             packed,
             unpacked,
         ),
+        is_valid=is_valid,
     )
 
 

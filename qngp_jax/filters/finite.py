@@ -46,6 +46,9 @@ class _Step(NamedTuple):
     filtered: jax.Array
     is_improper: jax.Array  # some probabilities did not sum to one
 
+    def reported(self, diagnostics: Diagnostics) -> Diagnostics:
+        return diagnostics._replace(is_unsound=self.is_improper.any())
+
 
 @dataclasses.dataclass(frozen=True)
 class Finite(ExactEstimator):
@@ -137,7 +140,7 @@ class Finite(ExactEstimator):
         result, diagnostics = self.filter_result(
             self._band(run.filtered, level), run.term, jax.lax.map(residuals, (run.predicted, rows))
         )
-        return result, diagnostics._replace(is_unsound=run.is_improper.any())
+        return result, run.reported(diagnostics)
 
     def smooth(
         self, params: Any, series: Series, key: jax.Array, level: Any, num_paths: int
@@ -161,13 +164,13 @@ class Finite(ExactEstimator):
         result, diagnostics = self.smooth_result(
             self._band(smoothed, level), run.term, self.states[paths.T]
         )
-        return result, diagnostics._replace(is_unsound=run.is_improper.any())
+        return result, run.reported(diagnostics)
 
     def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
         run = self._run(params, moments(series, len(series.y)))
         terms, diagnostics = health.of_terms(run.term)
         end = Ending(self.states, run.filtered[-1], jnp.sum(terms))
-        return end, diagnostics._replace(is_unsound=run.is_improper.any())
+        return end, run.reported(diagnostics)
 
     def forecast(
         self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
@@ -186,7 +189,7 @@ class Finite(ExactEstimator):
         ahead = take((run.predicted, rows), slice(-num_steps, None))
         band: Band = jax.lax.map(observations, ahead)
         result = Forecast(*band, self._band(ahead[0], level))
-        return result, health.of_terms(run.term)[1]._replace(is_unsound=run.is_improper.any())
+        return result, run.reported(health.of_terms(run.term)[1])
 
     def warnings(self, diagnostics: Diagnostics) -> list[str]:
         message = (

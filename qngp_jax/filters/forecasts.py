@@ -14,7 +14,7 @@ from qngp_jax.filters.timeline import take
 from qngp_jax.statespace.data import Series
 
 FEWEST_PATHS = 8000  # which give a 95% limit to about 3% of a deviation
-PATHS_FOR_EACH_DRAW = 32
+PATHS_FOR_EACH_DRAW = 32  # about as many in all, with a fit's 256 draws
 
 
 def simulate_ahead(

@@ -129,7 +129,7 @@ def derive(
         raise ValueError(f"`function` gives {value} at the estimate. Make it finite there.")
     if spread is None:
         return Derived(value, _shaped(flat * np.nan, value), evaluate, np.zeros(0), np.zeros(0))
-    point, resolved, unresolved = spread
+    point, resolved, unresolved, _ = spread
     near, far = (_slopes(evaluate, point, resolved, share) for share in (STEP, 1))
     errors, wide = np.linalg.norm(near, axis=1), np.linalg.norm(far, axis=1)
     # A step function, or one at its own peak, has a slope that says nothing.
@@ -140,6 +140,7 @@ def derive(
     reach = np.abs(unresolved / np.maximum(1, np.abs(point))[:, None]).max(axis=0, initial=0)
     drift = _slopes(evaluate, point, unresolved, 0.01 / np.maximum(reach, 0.01 / STEP))
     is_open = np.linalg.norm(drift, axis=1) > errors
+    is_open |= spread.refutes(lambda point: evaluate(point[None])[0], errors)
     if crooked := [repr(names[i]) for i in np.flatnonzero(is_crooked & ~is_open)]:
         _checks.warn(
             f"`function` is far from linear within a standard error, so the error of "

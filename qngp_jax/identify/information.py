@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qngp_jax.identify import ridges, thresholds
+from qngp_jax.identify import ellipsoids, ridges, thresholds
 from qngp_jax.identify.objective import Objective, join
+from qngp_jax.identify.spread import Walked
 
 MOST_QUIET_ROUNDS = 16
 MOST_ROUGH_ROUNDS = 2
@@ -52,6 +53,7 @@ class Information(NamedTuple):
     reach: float  # how far from there it holds
     probes: Probes
     is_widened: bool = False  # the last resolved axis comes from a walk, and not from curvature
+    walked: Walked = ()
 
     @property
     def unresolved(self) -> np.ndarray:
@@ -113,12 +115,6 @@ def _shortened(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     return axes / np.clip(_reach(axes, is_bounded) / thresholds.QUADRATIC_REACH, 1, 1.7)
 
 
-def _principal(axes: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The same ellipsoid on its principal axes, longest first, with parameters in units `scale`."""
-    directions, lengths, _ = np.linalg.svd(axes / scale[:, None], full_matrices=False)
-    return scale[:, None] * directions * lengths
-
-
 class _Curvature(NamedTuple):
     axes: np.ndarray
     values: np.ndarray  # along each
@@ -144,7 +140,7 @@ def _scaled_curvature(
     is_smooth = objective.estimator.is_smooth
     target = thresholds.SMOOTH_TARGET_ERROR if is_smooth else thresholds.TARGET_ERROR
     budget = MOST_QUIET_ROUNDS if is_quiet else max(6, thresholds.MOST_PROBES // (2 * size))
-    axes, probes, found, num_fits = limited(_principal(guess, scale)), None, None, 0
+    axes, probes, found, num_fits = limited(ellipsoids.principal(guess, scale)), None, None, 0
     for _ in range(budget):
         new = _probe(objective, point, _shortened(radius * axes, is_bounded).T)
         steepness = np.nan_to_num(np.abs(np.sum(new.changes * new.steps, axis=1)) / radius**2)
@@ -165,10 +161,8 @@ def _scaled_curvature(
         # The error along each eigenvector, or what the entries off the diagonal add up to.
         along = np.einsum("ik,ij,jk->k", vectors**2, variance * (2 - np.eye(size)), vectors**2)
         errors = np.sqrt(np.maximum(along, variance.sum(axis=0).mean() / 4))
-        found, num_fits = (
-            _Curvature(axes @ vectors, values, errors, probes.rows(near)),
-            num_fits + 1,
-        )
+        found = _Curvature(axes @ ellipsoids.oriented(vectors), values, errors, probes.rows(near))
+        num_fits += 1
         plausible = np.maximum(np.clip(1, np.abs(values) - errors, np.abs(values) + errors), 1 / 25)
         # Across a curved ridge the curvature grows with the probe, so full corrections swing.
         is_swinging = is_quiet and num_fits > 2
@@ -251,15 +245,10 @@ def observed_information(
         falls = _falls_both_ways(objective, point, level, resolved)
         flat, resolved = np.column_stack([flat, resolved[:, ~falls]]), resolved[:, falls]
     if resolved.size and not is_rising.any() and not is_rough:
-        # In units of what each parameter could move alone, a ridge is the longest axis.
-        alone = 1 / np.linalg.norm(np.linalg.inv(np.column_stack([resolved, flat])), axis=0)
-        resolved = _principal(resolved, alone)
-        while resolved.shape[1] > 1:
-            curvature = ridges.crest_curvature(objective, point, level, resolved, radius, deviation)
-            if curvature > 0:
-                resolved[:, 0] /= np.sqrt(curvature)
-                break
-            flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
+        seen = probes.steps, probes.gradients
+        resolved, flat = ridges.without_ridges(
+            objective, point, level, resolved, flat, seen, radius, deviation
+        )
         if is_quiet and (exact := _limiting(objective, point, resolved, deviation)) is not None:
             resolved, reach = exact, 0.005
     relative_error = (

@@ -143,6 +143,8 @@ def _has_idle_parameter(state: FitState) -> bool:
     """One that could take any value by itself, unlike those on a ridge or at a boundary."""
     if (information := state.information) is None:
         return True
+    if not information.unresolved.size:
+        return False
     shares = np.abs(np.linalg.inv(information.axes))
     known = information.resolved.shape[1]
     is_idle = shares[:known].sum(axis=0) < shares[known:].sum(axis=0)

@@ -91,7 +91,7 @@ class FitResult:
     # Stored results of version 0.1 lack the fields from here on, and take these defaults.
     method: str = "bootstrap"
     _is_exact: bool = False
-    _spread: tuple[np.ndarray, ...] | None = None
+    _spread: tuple[Any, ...] | None = None
     _model: StateSpaceModel | None = None  # which is pickled as None
     _data: bytes | None = None
     _key_data: np.ndarray | None = None

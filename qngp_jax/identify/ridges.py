@@ -1,13 +1,27 @@
-"""Follows the longest axis around its bends, to tell a level ridge from a weak maximum.
+"""Follows an axis around its bends, to tell a level ridge from a weak maximum.
 
 A straight probe falls off a curved ridge, and mistakes that for curvature.
 """
 
 import numpy as np
 
-from qngp_jax.identify import thresholds
+from qngp_jax.identify import ellipsoids, thresholds
 from qngp_jax.identify.climbers.bfgs import BFGS
 from qngp_jax.identify.objective import Evaluations, Objective
+
+
+def pulled(points: np.ndarray, pulls: np.ndarray, across: np.ndarray, step: int) -> np.ndarray:
+    """A step towards the crest on noisy gradients, which shrinks so that their noise averages."""
+    pulls = pulls / np.maximum(1, np.linalg.norm(pulls, axis=-1, keepdims=True))
+    return points + pulls @ across.T * min(0.7, 2 / (step + 1))
+
+
+def _may_mislead(pulls: np.ndarray, radius: float, curvature: float) -> bool:
+    """By the squared pulls across probes that found `curvature`.
+
+    A level ridge would pull twice as hard as this.
+    """
+    return bool(pulls.max(initial=0) >= curvature * radius**2 / 8)
 
 
 def _slope_on_the_crest(gradients: np.ndarray) -> tuple[float, float]:
@@ -26,14 +40,13 @@ def _slope_on_the_crest(gradients: np.ndarray) -> tuple[float, float]:
 
 def _amid_noise(
     objective: Objective, ends: np.ndarray, first: Evaluations, axes: np.ndarray, radius: float
-) -> tuple[float, float]:
+) -> tuple[float, float, np.ndarray]:
+    """The curvature along the crest, its error, and the ends once they have reached it."""
     across, samples, result = axes[:, 1:], [], first
     for step in range(thresholds.MOST_RIDGE_STEPS):
         if not result.is_finite.all():
-            return 1, 0
-        pulls = result.gradients @ across
-        pulls /= np.maximum(1, np.linalg.norm(pulls, axis=1, keepdims=True))
-        ends = ends + pulls @ across.T * min(0.7, 2 / (step + 1))
+            return 1, 0, ends
+        ends = pulled(ends, result.gradients @ across, across, step)
         samples.append(result.gradients @ axes)
         settled = np.array(samples[max(3, step // 3) :])
         if len(settled) >= 5:
@@ -42,7 +55,7 @@ def _amid_noise(
             if abs(mean - thresholds.LEVEL) > 4 * error and (mean > thresholds.LEVEL or step > 10):
                 break
         result = objective(ends)
-    return mean, error
+    return mean, error, ends
 
 
 def crest(objective: Objective, start: np.ndarray, across: np.ndarray) -> BFGS:
@@ -54,17 +67,18 @@ def crest(objective: Objective, start: np.ndarray, across: np.ndarray) -> BFGS:
     return climber
 
 
-def crest_curvature(
+def _crest_curvature(
     objective: Objective,
     point: np.ndarray,
     level: tuple[float, float],
     axes: np.ndarray,
     radius: float,
     deviation: float,
-) -> float:
+) -> tuple[float, np.ndarray]:
     """Along the first axis, once the others have followed; zero if that is as good as level.
 
-    Straight probes found a curvature of one. `level` is the value at the point and its noise.
+    Also gives the two ends of that stretch of the crest. Straight probes found a curvature of one.
+    `level` is the value at the point and its noise.
     """
     ends = point + radius * np.array([axes[:, 0], -axes[:, 0]])
     if objective.estimator.is_smooth and not objective.estimator.is_exact:
@@ -77,26 +91,84 @@ def crest_curvature(
         first = objective(ends)
         changes = first.gradients
     if not first.is_finite.all():
-        return 1
-    # A ridge that bends enough to mislead would pull twice as hard as this.
+        return 1, ends
     pulls = np.sum((changes @ axes[:, 1:]) ** 2, axis=1)
-    if deviation < radius / 4 and pulls.max() < radius**2 / 8:
-        return 1
+    # Off a ridge the curvature falls with the probe's length, so it can be well below one.
+    straight = min(1, (changes[1] - changes[0]) @ axes[:, 0] / (2 * radius))
+    if deviation < radius / 4 and not _may_mislead(pulls, radius, straight):
+        return 1, ends
     if deviation > thresholds.QUIET or not objective.estimator.is_smooth:
-        curvature, error = _amid_noise(objective, ends, first, axes, radius)
+        curvature, error, ends = _amid_noise(objective, ends, first, axes, radius)
     else:
         ahead, behind = (crest(objective, end, axes[:, 1:]) for end in ends)
         if ahead.gradient is None or behind.gradient is None:
-            return 1
-        curvature, error = (
-            (behind.gradient - ahead.gradient) @ axes[:, 0] / (2 * radius),
-            deviation / radius,
-        )
+            return 1, ends
+        ends, error = np.array([ahead.estimate, behind.estimate]), deviation / radius
+        curvature = (behind.gradient - ahead.gradient) @ axes[:, 0] / (2 * radius)
+        falls, slight = level[0] - np.array([ahead.value, behind.value]), thresholds.EXACTLY_LEVEL
+        is_as_high = np.abs([*falls, falls.mean()]) + 3 * level[1] < slight * radius**2 / 2
+        if is_as_high[2]:
+            return 0, ends
+        # A ridge can turn back before it gets to one of the ends.
+        for end, is_level in zip((ahead, behind), is_as_high, strict=False):
+            if is_level and abs(end.gradient @ axes[:, 0]) < slight * radius:
+                return 0, np.array([end.estimate, point])
         # On a kink the slopes say nothing, and the values do.
-        fall = level[0] - (ahead.value + behind.value) / 2
-        curvature = max(curvature, 2 * (fall - 3 * level[1]) / radius**2)
-        if abs(fall) + 3 * level[1] < thresholds.EXACTLY_LEVEL * radius**2 / 2:
-            return 0
+        curvature = max(curvature, 2 * (falls.mean() - 3 * level[1]) / radius**2)
     if curvature > thresholds.LEVEL:
-        return 1
-    return curvature if curvature > max(thresholds.EXACTLY_LEVEL, 5 * error) else 0
+        return 1, ends
+    return curvature if curvature > max(thresholds.EXACTLY_LEVEL, 5 * error) else 0, ends
+
+
+def _most_bent(
+    steps: np.ndarray, gradients: np.ndarray, resolved: np.ndarray, flat: np.ndarray, radius: float
+) -> np.ndarray | None:
+    """`resolved`, turned to the probe whose ends were pulled furthest to one side, if any was."""
+    ways = np.linalg.solve(np.column_stack([resolved, flat]), steps.T).T
+    own = ways[:, : resolved.shape[1]]
+    is_within = np.sum(own**2, axis=1) > np.sum(ways**2, axis=1) / 2
+    ways = own[is_within] / np.linalg.norm(own[is_within], axis=1, keepdims=True)
+    pulls = gradients[:, is_within].mean(axis=0) @ resolved
+    sideways = np.sum(pulls**2, axis=1) - np.sum(pulls * ways, axis=1) ** 2
+    if not _may_mislead(sideways, radius, 1 / 4):  # a probe may cross the ridge at a slant
+        return None
+    return ellipsoids.turned_to(resolved, ways[np.argmax(sideways)])
+
+
+def without_ridges(
+    objective: Objective,
+    point: np.ndarray,
+    level: tuple[float, float],
+    resolved: np.ndarray,
+    flat: np.ndarray,
+    probes: tuple[np.ndarray, np.ndarray],
+    radius: float,
+    deviation: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moves each direction that is level along its crest from `resolved` to `flat`.
+
+    `probes` are the steps that measured the curvature, and the gradients on both sides.
+    """
+
+    # In units of what each parameter could move alone, a ridge is usually the longest axis.
+    def longest() -> np.ndarray:
+        units = ellipsoids.lone_scales(np.column_stack([resolved, flat]))
+        return ellipsoids.principal(resolved, units)
+
+    # It need not be where it runs along one parameter, as a + b² does at b = 0.
+    def most_bent() -> np.ndarray | None:
+        return _most_bent(*probes, resolved, flat, radius)
+
+    for suspect in (longest, most_bent):
+        while resolved.shape[1] > 1 and (turned := suspect()) is not None:
+            resolved = turned
+            curvature, ends = _crest_curvature(objective, point, level, resolved, radius, deviation)
+            if curvature > 0:
+                resolved[:, 0] /= np.sqrt(curvature)
+                if curvature < 1:  # the probes' pulls are explained
+                    return resolved, flat
+                break
+            chord = np.linalg.solve(np.column_stack([resolved, flat]), ends[0] - ends[1])
+            resolved = ellipsoids.turned_to(resolved, chord[: resolved.shape[1]])
+            flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
+    return resolved, flat

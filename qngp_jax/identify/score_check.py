@@ -6,7 +6,7 @@ curvature screen for that at no cost, and a suspect segment is then swept more f
 
 import numpy as np
 
-from qngp_jax.identify import monte_carlo, thresholds
+from qngp_jax.identify import ellipsoids, monte_carlo, thresholds
 from qngp_jax.identify.information import Information
 from qngp_jax.identify.objective import Evaluations, Objective
 
@@ -76,7 +76,7 @@ def wrong_scores(
     is_doubted = objective.estimator.score_fault(here.diagnostics) is not None
     for step in _suspects(information, here, tolerance, is_doubted):
         if _disagreement(objective, point, step, noise, tolerance) > 1:
-            alone = 1 / np.linalg.norm(np.linalg.inv(information.axes), axis=0)
+            alone = ellipsoids.lone_scales(information.axes)
             ways = np.diag(np.where(objective.is_bounded, np.minimum(alone, 1), alone))
             ratios = np.array(
                 [_disagreement(objective, point, way, noise, tolerance) for way in ways]

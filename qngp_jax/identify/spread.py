@@ -1,14 +1,18 @@
 """The normal approximation to an estimate's error, on the unconstrained scale."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from qngp_jax.identify import thresholds
 from qngp_jax.identify.parameterisation import Parameterisation, values_and_slopes
 
 NUM_DRAWS = 256
+
+Walked = tuple[tuple[np.ndarray, float], ...]  # points along a ridge, and how far it may fall there
 
 
 class Spread(NamedTuple):
@@ -17,18 +21,20 @@ class Spread(NamedTuple):
     point: np.ndarray
     resolved: np.ndarray  # each one standard error long
     unresolved: np.ndarray  # along a ridge, or towards a boundary
+    walked: Walked = ()
 
     @classmethod
     def of_covariance(
         cls, layout: Parameterisation, values: np.ndarray, covariance: np.ndarray
     ) -> "Spread | None":
-        """For a result of version 0.1, which has only the covariance on the user's scale."""
+        """For a result of version 0.1, which has only the covariance on the user's scale.
+
+        None for a fit of any version that has no standard errors.
+        """
         if np.isnan(covariance).any():
             return None
-        point, free = (
-            np.nan_to_num(layout.to_free(values), posinf=30, neginf=-30),
-            list(layout.free),
-        )
+        point = np.nan_to_num(layout.to_free(values), posinf=30, neginf=-30)
+        free = list(layout.free)
         slopes = np.asarray(values_and_slopes(layout, point, values)[1], float)[free]
         is_known = np.isfinite(np.diag(covariance))[free]
         own = np.ix_(is_known, is_known)
@@ -36,6 +42,19 @@ class Spread(NamedTuple):
         resolved = np.zeros((len(free), len(variances)))
         resolved[is_known] = np.linalg.solve(slopes[own], axes * np.sqrt(np.abs(variances)))
         return cls(point, resolved, np.eye(len(free))[:, ~is_known])
+
+    def refutes(
+        self, evaluate: Callable[[np.ndarray], np.ndarray], errors: np.ndarray
+    ) -> np.ndarray:
+        """Which of the values at a point moved much further along a ridge than `errors` allow.
+
+        Where a ridge turns back, what it leaves open has no slope along it.
+        """
+        found = np.zeros(len(errors), bool)
+        for point, fall in self.walked:
+            moves = evaluate(point) - evaluate(self.point)
+            found |= moves**2 / 2 > 4 * (fall + thresholds.CLEAR_CHANGE) * errors**2
+        return found
 
     def draws(self, key: jax.Array) -> np.ndarray:
         """Rows of points, which fill the distribution evenly. The first is the estimate."""

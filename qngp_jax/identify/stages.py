@@ -126,21 +126,17 @@ def bound_a_flat_top(state: FitState) -> FitState:
         return state
     if information.unresolved.shape[1] != 1 or any(state.level_ends.values()):
         return state
-    level, limits = monte_carlo.level(state.measured), []
+    level, sides = monte_carlo.level(state.measured), []
     for way in (information.unresolved[:, 0], -information.unresolved[:, 0]):
-        found = valleys.side(state.objective, point, level, way, information.resolved)
+        sides.append(
+            found := valleys.side(state.objective, point, level, way, information.resolved)
+        )
         if found.better is not None and not state.is_spent:
             return moves.start_afresh(state, found.better)
-        if found.limit is None:
-            return state
-        limits.append(found.limit - point)
-    # As long as the further limit needs, and along the chord between the two.
-    basis, chord = information.axes, limits[0] - limits[1]
-    lengths = np.abs(np.linalg.solve(basis, np.column_stack([*limits, chord]))[-1])
-    axis = chord * lengths[:2].max() / max(lengths[2], lengths[:2].max()) / 1.96
-    resolved, none = np.column_stack([information.resolved, axis]), basis[:, :0]
-    wider = information._replace(resolved=resolved, flat=none, rising=none, is_widened=True)
-    return state.but(information=wider)
+    ahead, behind = sides
+    if ahead.limit is None or behind.limit is None:
+        return state.but(information=information._replace(walked=ahead.walked + behind.walked))
+    return state.but(information=valleys.widened(information, ahead.limit, behind.limit))
 
 
 def polish(state: FitState) -> FitState:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qngp_jax.identify import ridges, thresholds
+from qngp_jax.identify import ellipsoids, ridges, thresholds
 from qngp_jax.identify.climbers.base import allowed_share
+from qngp_jax.identify.information import Information
 from qngp_jax.identify.objective import Objective
+from qngp_jax.identify.spread import Walked
 
 NUM_PULLS = 10  # noisy steps up to the crest, of which the later half give its height
 DROP = 1.92  # of the log-likelihood, at the limits of a 95% interval
@@ -19,6 +21,7 @@ DROP = 1.92  # of the log-likelihood, at the limits of a 95% interval
 class Side(NamedTuple):
     limit: np.ndarray | None  # where the crest has fallen by `DROP`, if it does
     better: np.ndarray | None = None  # a point that is clearly higher
+    walked: Walked = ()
 
 
 def _crest(
@@ -35,8 +38,7 @@ def _crest(
             return point, -np.inf, np.inf
         values.append(result.values)
         pulls.append(result.gradients @ across)
-        share = min(0.7, 2 / (step + 1)) / max(1.0, float(np.linalg.norm(pulls[-1])))
-        point = point + share * across @ pulls[-1]
+        point = ridges.pulled(point, pulls[-1], across, step)
     later, pull = np.array(values[NUM_PULLS // 2 :]), np.mean(pulls[NUM_PULLS // 2 :], axis=0)
     # The logarithm of an unbiased estimate is low by half its variance.
     noise = later.var(ddof=1)
@@ -52,8 +54,8 @@ def side(
 ) -> Side:
     """Follows the crest from `point`, at first along `way`. `level` is the value and its noise."""
     (height, noise), stride, fall = level, way * thresholds.VALLEY_STRIDE, 0.0
-    units = 1 / np.linalg.norm(np.linalg.inv(np.column_stack([way, across])), axis=0)
-    limit, doubt = None, 0.0
+    units = ellipsoids.lone_scales(np.column_stack([way, across]))
+    limit, doubt, walked = None, 0.0, []
     for _ in range(thresholds.MOST_VALLEY_STRIDES):
         # Square to a level path, or a bend would look like its end. A slope would lead back.
         if fall < thresholds.CLEAR_CHANGE + doubt:
@@ -66,10 +68,21 @@ def side(
         if fall < -thresholds.CLEAR_CHANGE - 3 * doubt:
             return Side(None, reached)
         stride = reached - point
+        walked.append((reached, max(fall, 0) + doubt))
         if fall < DROP or limit is None:
             roots = np.sqrt(np.maximum([before, fall], 0))
             limit = None if fall < DROP else point + stride * np.interp(DROP**0.5, roots, [0, 1])
         if fall > DROP + doubt:
-            return Side(limit)
+            return Side(limit, walked=tuple(walked))
         point, stride = reached, stride * allowed_share(stride, objective.is_bounded)
-    return Side(None)
+    return Side(None, walked=tuple(walked))
+
+
+def widened(information: Information, ahead: np.ndarray, behind: np.ndarray) -> Information:
+    """The flat axis is resolved, along the chord between its limits and as the further needs."""
+    basis, chord = information.axes, ahead - behind
+    moves = np.column_stack([ahead - information.point, behind - information.point, chord])
+    lengths = np.abs(np.linalg.solve(basis, moves)[-1])
+    axis = chord * lengths[:2].max() / lengths.max() / 1.96
+    resolved, none = np.column_stack([information.resolved, axis]), basis[:, :0]
+    return information._replace(resolved=resolved, flat=none, rising=none, is_widened=True)

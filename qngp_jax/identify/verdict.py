@@ -129,19 +129,21 @@ def _spread(state: FitState) -> Spread | None:
         for axes in (information.resolved, information.unresolved)
     )
     ends = np.eye(len(point))[:, is_at_end]
-    return Spread(point, resolved, np.column_stack([unresolved, ends]))
+    return Spread(point, resolved, np.column_stack([unresolved, ends]), information.walked)
 
 
 def verdict(state: FitState) -> Verdict:
     (values, slopes), information = on_user_scale(state, state.estimate), state.information
     is_free = ~np.isin(np.arange(len(values)), state.objective.problem.parameterisation.held)
     covariance = np.where(np.outer(is_free, is_free), np.nan, 0)
-    warnings = _about_convergence(state)
+    warnings, spread = _about_convergence(state), _spread(state)
     if state.request.wants_errors and len(state.estimate):
         ends, is_open = {}, np.zeros(len(values), bool)
-        if information is not None and not information.is_noisy:
+        if information is not None and spread is not None:
             ends, is_open = _boundaries(state), information.leaves_open(slopes)
             covariance = (slopes @ information.resolved) @ (slopes @ information.resolved).T
+            errors = np.sqrt(np.diag(covariance))
+            is_open |= spread.refutes(lambda point: on_user_scale(state, point)[0], errors)
             vague = [*ends, *np.flatnonzero(is_open)]
             covariance[vague, vague] = np.inf
         if state.converged is not None and not state.wrong_scores:
@@ -149,4 +151,4 @@ def verdict(state: FitState) -> Verdict:
     if state.converged is not None:
         warnings += _about_noise(state)
     noise = _monte_carlo_errors(state, slopes)
-    return Verdict(values, covariance, noise, warnings, _spread(state))
+    return Verdict(values, covariance, noise, warnings, spread)

@@ -62,7 +62,7 @@ def read_params(model: StateSpaceModel, params: Any) -> tuple[Any, Static]:
 
 def tracer(model: StateSpaceModel, static: Static, params: Any, is_strict: bool) -> Trace:
     """Traces once for each form of the inputs."""
-    drafts: dict[Any, Draft] = model.traces if isinstance(model, Pinned) else {}
+    drafts: dict[Any, Draft] = model.drafts if isinstance(model, Pinned) else {}
 
     def trace(given: Any) -> Draft:
         leaves, structure = jax.tree.flatten(abstract_arguments(params, given))
@@ -76,10 +76,8 @@ def tracer(model: StateSpaceModel, static: Static, params: Any, is_strict: bool)
 def finished(model: StateSpaceModel, drafted: Draft, shape: tuple[int, ...]) -> TracedModel:
     traced = drafted.finished(shape)
     if isinstance(model, Pinned):
-        traced, model = (
-            model.traces.setdefault((drafted.model.transition, shape), traced),
-            model.original,
-        )
+        traced = model.finished.setdefault((drafted.model.transition, shape), traced)
+        model = model.original
     if not traced.holds_tracers:
         _kept.keep(traced, model)
     return traced

@@ -109,7 +109,8 @@ def _trading(dates: np.ndarray, step: Any) -> Calendar | None:
     absent = np.setdiff1d(opened, dates)
     if len(opened) == len(grid) and len(absent):  # no weekend lies within, to show the rule
         return None
-    skipped = np.busday_count(days[:-1], days[1:], np.isin(range(7), closed[0], invert=True)) - 1
+    week = [int(day not in closed[0]) for day in range(7)]
+    skipped = np.busday_count(days[:-1], days[1:], week) - 1
     if skipped.max() <= LONGEST_HOLIDAY and skipped.sum() <= 3 + HOLIDAY_SHARE * len(days):
         after = np.searchsorted(dates, absent)
         absent = absent[dates[after].astype("M8[D]") == dates[after - 1].astype("M8[D]")]

@@ -11,7 +11,8 @@ class Pinned(StateSpaceModel):
     """Keeps its first traces, so a loop variable or a global that changes later has no effect."""
 
     original: StateSpaceModel
-    traces: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)
+    drafts: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)
+    finished: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     def __reduce__(self) -> Any:
         # Lambdas cannot be pickled, and a named function would have to exist wherever it is loaded.

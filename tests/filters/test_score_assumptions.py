@@ -124,8 +124,8 @@ def test_residuals_with_a_proposal_are_one_step_predictions():
     model = dataclasses.replace(SCALAR, proposal=lambda p, x, t, u, y: qn.Normal(y, p["r"]))
     params = {"a": 0.5, "m": 0.0, "q": 1.0, "r": 0.05}
     y, wrong = linear.data(params, 60), params | {"a": -0.9}
-    residuals = qn.particle_filter(model, wrong, y, key=KEY).residuals
+    residuals = qn.particle_filter(model, wrong, y, key=KEY, num_particles=10_000).residuals
     mean, covariance = linear.joint(wrong, 60)
     exact = np.linalg.solve(np.linalg.cholesky(covariance[60:, 60:]), y - mean[60:])
-    # A thousand particles cannot resolve a tail beyond three deviations.
+    # Few of the particles lie beyond three deviations.
     np.testing.assert_allclose(np.clip(residuals, -3, 3), np.clip(exact, -3, 3), atol=0.3)

@@ -11,6 +11,7 @@ import numpyro.distributions as numpyro
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from trust_cases import forward
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
@@ -19,14 +20,6 @@ from qngp_jax.filters.particle import backward
 KEY = jax.random.key(0)
 COUNTS, SEEN = np.arange(70), np.array([9, 12, np.nan, 15, 8, 10])
 Y = np.array([0.3, 1.4, 0.9, -0.6])
-
-
-def forward(first, moves, densities):
-    mass, total = first, 0.0
-    for row in np.where(np.isnan(densities), 1, densities):
-        total += np.log(mass @ row)
-        mass = mass * row / (mass @ row) @ moves
-    return total
 
 
 def herd(arrivals):

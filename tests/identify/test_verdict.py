@@ -144,6 +144,23 @@ def test_a_level_ridge_is_not_identifiable(mean):
     assert_allclose(result.stderr["r"], NOISE.std() / 10, rtol=0.01)
 
 
+@pytest.mark.parametrize("powers", [(2, 2), (1, 2), (4, 4)])
+def test_a_ridge_is_found_where_it_turns_back(powers):
+    """There it runs along one parameter, and the other has no slope along it."""
+
+    def mean(p):
+        return p["a"] ** powers[0] + p["b"] ** powers[1]
+
+    model = regression(lambda p, t: qn.Normal(mean(p) + p["c"] * (-1) ** t, 1.0))
+    for a, b in [(1.0, 0.0), (1.0, 0.01), (1.0, 0.5), (3.0, 0.001), (2.0, 2.0)]:
+        with pytest.warns(UserWarning, match="Not identifiable from these data: 'a', 'b'\\."):
+            result = qn.fit(model, {"a": a, "b": b, "c": 0.1}, 2 + NOISE, key=KEY)
+        assert_allclose(result.stderr["c"], 50**-0.5, rtol=0.03)
+        assert result.derived(lambda p: p["a"]).stderr == np.inf
+        if max(powers) == 2:  # beside b⁴ at zero, the mean's own direction can be taken for flat
+            assert_allclose(result.derived(mean).stderr, 50**-0.5, rtol=0.03)
+
+
 def test_degrees_of_freedom_that_run_off_are_on_their_boundary():
     model = regression(lambda p, t: qn.StudentT(p["df"], 0.0, 1.0), {"df": qn.positive})
     y = np.sin(NOISE)

@@ -58,9 +58,8 @@ class Sampler(Estimator):
         ahead = jax.random.fold_in(key, 3), level, future, num_steps
         copies = -(-FEWEST_PATHS // len(end.weights))
         particles, weights = (jnp.repeat(rows, copies, axis=0) for rows in end[:2])
-        return simulate_ahead(
-            self, params, series, *ahead, particles, weights / copies
-        ), diagnostics
+        result = simulate_ahead(self, params, series, *ahead, particles, weights / copies)
+        return result, diagnostics
 
     @property
     def draws(self) -> Draws | None:
