@@ -87,11 +87,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(HERE / "tmb" / "states.cpp", folder)
         for name in ["nile"] if args.quick else ["nile", "gbpusd", "varve", "three_currencies"]:
-            ours, old, tmb = (
-                by_checkout(HERE.parent, name, 5),
-                {},
-                "–",
-            )
+            ours, old, tmb = by_checkout(HERE.parent, name, 5), {}, "–"
             if args.released and name in real_data.CASES:
                 old = by_checkout(args.released, name, 1)
             if args.rscript and name != "nile":
