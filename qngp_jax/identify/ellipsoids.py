@@ -4,7 +4,7 @@ import numpy as np
 
 
 def oriented(axes: np.ndarray) -> np.ndarray:
-    """Rounding picks a factorisation's signs, and one key should give one fit on any machine."""
+    """Rounding picks a factorisation's signs, which would let the devices change a fit's probes."""
     return np.where(np.sqrt(np.arange(2, len(axes) + 2)) @ axes < 0, -axes, axes)
 
 

@@ -105,14 +105,15 @@ def _crest_curvature(
             return 1, ends
         ends, error = np.array([ahead.estimate, behind.estimate]), deviation / radius
         curvature = (behind.gradient - ahead.gradient) @ axes[:, 0] / (2 * radius)
-        falls, slight = level[0] - np.array([ahead.value, behind.value]), thresholds.EXACTLY_LEVEL
-        is_as_high = np.abs([*falls, falls.mean()]) + 3 * level[1] < slight * radius**2 / 2
-        if is_as_high[2]:
+        falls = level[0] - np.array([ahead.value, behind.value])
+        slight = thresholds.EXACTLY_LEVEL * radius**2 / 2 - 3 * level[1]
+        if abs(falls.mean()) < slight:
             return 0, ends
         # A ridge can turn back before it gets to one of the ends.
-        for end, is_level in zip((ahead, behind), is_as_high, strict=False):
-            if is_level and abs(end.gradient @ axes[:, 0]) < slight * radius:
-                return 0, np.array([end.estimate, point])
+        for end, gradient, fall in zip(ends, (ahead.gradient, behind.gradient), falls, strict=True):
+            slope = gradient @ axes[:, 0]
+            if abs(fall) < slight and abs(slope) < thresholds.EXACTLY_LEVEL * radius:
+                return 0, np.array([end, point])
         # On a kink the slopes say nothing, and the values do.
         curvature = max(curvature, 2 * (falls.mean() - 3 * level[1]) / radius**2)
     if curvature > thresholds.LEVEL:

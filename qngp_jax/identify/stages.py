@@ -128,9 +128,8 @@ def bound_a_flat_top(state: FitState) -> FitState:
         return state
     level, sides = monte_carlo.level(state.measured), []
     for way in (information.unresolved[:, 0], -information.unresolved[:, 0]):
-        sides.append(
-            found := valleys.side(state.objective, point, level, way, information.resolved)
-        )
+        found = valleys.side(state.objective, point, level, way, information.resolved)
+        sides.append(found)
         if found.better is not None and not state.is_spent:
             return moves.start_afresh(state, found.better)
     ahead, behind = sides
