@@ -1,6 +1,16 @@
 """Tuning-free noisy optimisation, and maximum-likelihood fits of state-space models."""
 
 from qngp_jax import models
+from qngp_jax.distributions.families import (
+    Binomial,
+    Categorical,
+    Gamma,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+)
+from qngp_jax.distributions.gaussian import MultivariateNormal, Normal
 from qngp_jax.hessian.kernels import Matern52, SquaredExponential
 from qngp_jax.hessian.posterior import hessian_posterior
 from qngp_jax.identify.fit import fit
@@ -10,25 +20,15 @@ from qngp_jax.inference.forecasting import forecast
 from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.inference.simulation import simulate
 from qngp_jax.inference.smoothing import smooth
+from qngp_jax.model.constraints import interval, positive, positive_definite, simplex
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.model.simulator import Simulator
 from qngp_jax.optimize.averaging import averaged_params
 from qngp_jax.optimize.direction import scale_by_gp_hessian
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
 from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
 from qngp_jax.optimize.upgrade import upgrade_state
-from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
-from qngp_jax.statespace.distributions import (
-    Binomial,
-    Categorical,
-    Gamma,
-    Multinomial,
-    NegativeBinomial,
-    Poisson,
-    StudentT,
-)
-from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
-from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.simulator import Simulator
 
 __all__ = [
     "Binomial",

@@ -19,16 +19,23 @@ PUBLIC = {
     "nonlinear_benchmark sir stochastic_volatility",
     plot: "diagnostics effective_sample_size forecast loss parameters profile residuals states",
 }
-MAY_IMPORT = {
-    "hessian": set(),
-    "optimize": {"hessian"},
-    "statespace": set(),
-    "models": {"statespace"},
-    "filters": {"statespace"},
-    "inference": {"filters", "statespace"},
-    "identify": {"filters", "inference", "optimize", "statespace"},
-    "plot": {"statespace"},
-}
+# Each may import only from those before it.
+LAYERS = [
+    "programs",
+    "hessian",
+    "optimize",
+    "distributions",
+    "model",
+    "data",
+    "analysis",
+    "filters",
+    "policy",
+    "inference",
+    "identify",
+    "models",
+    "plot",
+    "statespace",
+]
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 PACKAGE = pathlib.Path(qn.__file__).parent
 
@@ -42,7 +49,9 @@ def test_public_names_are_kept_and_documented(module):
     assert [name for name in module.__all__ if f"::: {module.__name__}.{name}" not in pages] == []
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize(
+    "layer", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+)
 def test_imports_run_one_way(layer):
     imported = {
         node.module.split(".")[1]
@@ -50,10 +59,12 @@ def test_imports_run_one_way(layer):
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("qngp_jax.")
     }
-    assert (
-        imported - {"_arrays", "_checks", "_compiling", "_kept", "_linalg", "_tracing", layer}
-        == MAY_IMPORT[layer]
-    )
+    packages = {name for name in imported if not name.startswith("_")}
+    assert packages <= set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer in ("hessian", "optimize"):
+        assert packages <= {"hessian", "optimize", "programs"}
+    if layer in ("models", "plot"):
+        assert packages <= {layer, "data", "distributions", "model"}
 
 
 def test_identify_knows_no_filter_by_name():

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qngp_jax.analysis.structure import Structure
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters import diagnosis, health
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band, FilterResult, Forecast, SmoothResult
 from qngp_jax.filters.timeline import Moment, log_observation, moments
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.structure import Structure
-from qngp_jax.statespace.traced import Layout, TracedModel
+from qngp_jax.model.traced import Layout, TracedModel
 
 # The log-likelihood alone, with its score, or with the score's terms by time as well.
 Detail = Literal["value", "score", "terms"]

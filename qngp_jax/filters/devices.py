@@ -9,9 +9,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qngp_jax._arrays import full_precision
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters.base import Detail, Estimator, Evaluation
 from qngp_jax.filters.timeline import take
-from qngp_jax.statespace.data import Series
 
 LARGEST_LAUNCH = 64  # in sets of parameters, which bounds the memory
 

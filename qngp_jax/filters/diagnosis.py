@@ -8,22 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _kept
 from qngp_jax._arrays import all_finite, finite_rows, select
-from qngp_jax._tracing import Traced
+from qngp_jax.data.prepare import Series
+from qngp_jax.distributions.bits import GENERATOR
+from qngp_jax.distributions.covariances import asymmetry
+from qngp_jax.distributions.families import SUM_TOLERANCE, Multinomial, log_density
 from qngp_jax.filters.origins import Origin, is_sound, origins_of, shown, sources_of
 from qngp_jax.filters.timeline import Moment, log_observation, moments, take
-from qngp_jax.statespace.bits import GENERATOR
-from qngp_jax.statespace.covariances import asymmetry
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.distributions import SUM_TOLERANCE, Multinomial, log_density
-from qngp_jax.statespace.joint import Joint
-from qngp_jax.statespace.laws import BuiltIn, Custom, Law
-from qngp_jax.statespace.packing import is_real
-from qngp_jax.statespace.simulated import Simulated
-from qngp_jax.statespace.simulation import Simulation
-from qngp_jax.statespace.sites import Site
-from qngp_jax.statespace.traced import Layout, TracedModel
+from qngp_jax.model.joint import Joint
+from qngp_jax.model.laws import BuiltIn, Custom, Law
+from qngp_jax.model.packing import is_real
+from qngp_jax.model.simulated import Simulated
+from qngp_jax.model.simulation import Simulation
+from qngp_jax.model.sites import Site
+from qngp_jax.model.traced import Layout, TracedModel
+from qngp_jax.programs import kept
+from qngp_jax.programs.tracing import Traced
 
 NUM_PARTICLES = 1000
 RANGES = {
@@ -171,7 +171,7 @@ class _Failure(NamedTuple):
     density: jax.Array
 
 
-@_kept.jit(2)
+@kept.jit(2)
 def _replay(model: TracedModel, layout: Layout, params: Any, series: Series) -> _Failure:
     def keys_at(t: Any) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(0, impl=GENERATOR), t)
@@ -218,7 +218,7 @@ def explain(model: TracedModel, layout: Layout, params: Any, series: Series, t: 
     return cause and f"{where} {cause}"
 
 
-@_kept.jit(1)
+@kept.jit(1)
 def _first_step(model: TracedModel, params: Any, u: Any) -> tuple[Any, list[jax.Array]]:
     first = model.initial(params, u)
     x = first.loc if hasattr(first, "loc") else first.sample(jax.random.key(0))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax import _linalg
-from qngp_jax._tracing import closure_converted
+from qngp_jax.programs.tracing import closure_converted
 
 SMALL = 4  # up to this size, elementwise arithmetic fuses and beats a library's call
 

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax._arrays import live_if, ratio, where_rows
+from qngp_jax.analysis.structure import Structure
+from qngp_jax.data.prepare import Series
+from qngp_jax.distributions.families import Categorical, log_density
 from qngp_jax.filters import health
 from qngp_jax.filters.base import Ending, ExactEstimator
 from qngp_jax.filters.health import Diagnostics
@@ -17,10 +20,7 @@ from qngp_jax.filters.residuals import one_step_residuals
 from qngp_jax.filters.results import Band, FilterResult, Forecast, SmoothResult
 from qngp_jax.filters.summaries import summarise_by_name, summarise_states
 from qngp_jax.filters.timeline import Moment, extended, moments, take
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.distributions import Categorical, log_density
-from qngp_jax.statespace.structure import Structure
-from qngp_jax.statespace.traced import Layout
+from qngp_jax.model.traced import Layout
 
 MOST_STATES = 1024  # a step costs their square
 SUM_TOLERANCE = 1e-3

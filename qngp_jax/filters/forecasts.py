@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.summaries import summarise_by_name, summarise_states
 from qngp_jax.filters.timeline import take
-from qngp_jax.statespace.data import Series
 
 FEWEST_PATHS = 8000  # which give a 95% limit to about 3% of a deviation
 PATHS_FOR_EACH_DRAW = 32  # about as many in all, with a fit's 256 draws

@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import live_if
+from qngp_jax.data.prepare import Series
+from qngp_jax.distributions.gaussian import Gaussian
+from qngp_jax.distributions.logarithm import LOG_ROOT_TWO_PI
 from qngp_jax.filters import factors, health
 from qngp_jax.filters.base import Ending, ExactEstimator
 from qngp_jax.filters.factors import product
@@ -19,9 +22,6 @@ from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band, FilterResult, Forecast, KalmanResult, SmoothResult
 from qngp_jax.filters.summaries import normal_band
 from qngp_jax.filters.timeline import Moment, extended, moments, take
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.gaussian import Gaussian
-from qngp_jax.statespace.logarithm import LOG_ROOT_TWO_PI
 
 NUM_DRAWS = 256  # of the last state, where a forecast has to be simulated
 

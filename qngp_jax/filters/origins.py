@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from qngp_jax._tracing import Traced, run_piece
+from qngp_jax.programs.tracing import Traced, run_piece
 
 NAMED_OPERATIONS = ("acos", "asin", "div", "exp", "expm1", "log", "log1p", "pow", "rsqrt", "sqrt")
 # What each argument of `initial`, and of the other functions, is called.

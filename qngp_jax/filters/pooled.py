@@ -12,12 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
-from qngp_jax import _checks, _kept
+from qngp_jax import _checks
+from qngp_jax.analysis.slopes import about_no_slope
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters import devices
 from qngp_jax.filters.base import Detail, Estimator
 from qngp_jax.filters.health import Diagnostics
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.slopes import about_no_slope
+from qngp_jax.programs import kept
 
 
 class Plan(NamedTuple):
@@ -99,7 +100,7 @@ def _score_as_derivative(plan: Plan, primals: Any, tangents: Any) -> Any:
 _estimated.defjvp(_score_as_derivative, symbolic_zeros=True)
 
 
-@_kept.jit(1)
+@kept.jit(1)
 def log_likelihood(
     plan: Plan, params: Any, panel: Series, key: jax.Array
 ) -> tuple[jax.Array, Diagnostics]:

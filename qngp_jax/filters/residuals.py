@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from qngp_jax._arrays import finite_rows, is_finite, ratio, where_rows
+from qngp_jax.distributions.bits import shifted
+from qngp_jax.distributions.gaussian import Gaussian, MultivariateNormal
 from qngp_jax.filters.timeline import Moment
-from qngp_jax.statespace.bits import shifted
-from qngp_jax.statespace.gaussian import Gaussian, MultivariateNormal
-from qngp_jax.statespace.joint import beside
-from qngp_jax.statespace.traced import Layout, TracedModel
+from qngp_jax.model.joint import beside
+from qngp_jax.model.traced import Layout, TracedModel
 
 FEW_PARTICLES = 20  # an effective count too small to condition on earlier components
 FEW_IN_A_TAIL = 3

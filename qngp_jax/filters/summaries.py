@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 from qngp_jax._arrays import finite_rows, where_rows
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.results import Band
-from qngp_jax.statespace.packing import Packing
+from qngp_jax.model.packing import Packing
 
 
 def summarise(values: jax.Array, weights: jax.Array, level: Any) -> Band:

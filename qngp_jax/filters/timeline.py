@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from qngp_jax.statespace.covariances import added
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.gaussian import MultivariateNormal
-from qngp_jax.statespace.joint import beside
-from qngp_jax.statespace.traced import Layout, TracedModel
+from qngp_jax.data.prepare import Series
+from qngp_jax.distributions.covariances import added
+from qngp_jax.distributions.gaussian import MultivariateNormal
+from qngp_jax.model.joint import beside
+from qngp_jax.model.traced import Layout, TracedModel
 
 T = TypeVar("T")
 

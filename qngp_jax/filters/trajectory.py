@@ -6,13 +6,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from qngp_jax import _checks, _kept
+from qngp_jax import _checks
 from qngp_jax._arrays import live_if
+from qngp_jax.data.prepare import Series, stack
 from qngp_jax.filters.base import Estimator, ExactEstimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.kalman import flat_gaussian
 from qngp_jax.filters.timeline import Moment, moments, take
-from qngp_jax.statespace.data import Series, stack
+from qngp_jax.programs import kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Trajectory(ExactEstimator):
         return {"method": self.method, "num_particles": 1, "score": "pathwise"}
 
 
-@_kept.jit(1)
+@kept.jit(1)
 def _starts_with_noise(trajectory: Trajectory, params: Any, u: Any) -> jax.Array:
     first = flat_gaussian(trajectory.model.initial(params, u))
     x = first.mean.reshape(trajectory.layout.state_shape)
@@ -63,6 +64,6 @@ def _starts_with_noise(trajectory: Trajectory, params: Any, u: Any) -> jax.Array
     return first.factor.any() | step.factor.any()
 
 
-@_kept.jit(1)
+@kept.jit(1)
 def _meets_noise(trajectory: Trajectory, params: Any, panel: Series) -> jax.Array:
     return jax.vmap(lambda one: trajectory.terms(params, moments(one, len(one.y)))[1])(panel).any()

@@ -15,7 +15,7 @@ from qngp_jax import _checks
 from qngp_jax.identify.parameterisation import flat_values
 from qngp_jax.identify.spread import Spread
 from qngp_jax.identify.table import Table
-from qngp_jax.statespace.constraints import Names
+from qngp_jax.model.constraints import Names
 
 STEP = 0.05  # of a standard error: far above rounding, and nearly straight
 NUM_STOPS = 6  # on the way to each limit, since the function may turn back

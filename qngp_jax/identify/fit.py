@@ -14,8 +14,9 @@ from tqdm import tqdm
 
 from qngp_jax import _checks
 from qngp_jax._arrays import Static
-from qngp_jax._tracing import Traced
-from qngp_jax.filters import choose, devices, diagnosis
+from qngp_jax.analysis.slopes import about_no_slope, slopeless_leaves
+from qngp_jax.data.prepare import Prepared, prepare, stack
+from qngp_jax.filters import devices, diagnosis
 from qngp_jax.identify import monte_carlo, stages
 from qngp_jax.identify.kept_data import sealed
 from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
@@ -23,12 +24,12 @@ from qngp_jax.identify.parameterisation import Parameterisation, fixed_names, pa
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
 from qngp_jax.identify.state import FitState, Request
 from qngp_jax.identify.verdict import on_user_scale, verdict
-from qngp_jax.statespace.constraints import Names, check_params
-from qngp_jax.statespace.data import Prepared, prepare, stack
-from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.pinned import pinned
-from qngp_jax.statespace.slopes import about_no_slope, slopeless_leaves
-from qngp_jax.statespace.traced import abstract_arguments
+from qngp_jax.model.constraints import Names, check_params
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.model.pinned import pinned
+from qngp_jax.model.traced import abstract_arguments
+from qngp_jax.policy import choose
+from qngp_jax.programs.tracing import Traced
 
 
 def _traced_prior(log_prior: Callable[[Any], Any] | None, data: Prepared) -> Traced | None:

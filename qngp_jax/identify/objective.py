@@ -11,12 +11,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from qngp_jax._arrays import full_precision
-from qngp_jax._compiling import run_each
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters import devices
 from qngp_jax.filters.base import Detail, Estimator
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.identify.parameterisation import Parameterisation
-from qngp_jax.statespace.data import Series
+from qngp_jax.programs.compiling import run_each
 
 
 class Problem(NamedTuple):

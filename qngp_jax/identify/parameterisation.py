@@ -12,7 +12,7 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import split_static
-from qngp_jax.statespace.constraints import (
+from qngp_jax.model.constraints import (
     Names,
     PositiveDefinite,
     Simplex,

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from qngp_jax import _checks
+from qngp_jax.data.prepare import read_params
 from qngp_jax.identify.fit import fit
 from qngp_jax.identify.parameterisation import fixed_names, parameterise
-from qngp_jax.statespace.constraints import Names
-from qngp_jax.statespace.data import read_params
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.model.constraints import Names
+from qngp_jax.model.definition import StateSpaceModel
 
 
 class Profile(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import split_static
-from qngp_jax.filters import choose
+from qngp_jax.distributions.bits import GENERATOR
 from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
 from qngp_jax.identify import kept_data
 from qngp_jax.identify.derived import Derived, derive
@@ -25,8 +25,8 @@ from qngp_jax.inference.filtering import particle_filter
 from qngp_jax.inference.forecasting import predict
 from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.inference.smoothing import smooth
-from qngp_jax.statespace.bits import GENERATOR
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.policy import choose
 
 if TYPE_CHECKING:
     import pandas

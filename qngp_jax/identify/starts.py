@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
+from qngp_jax.data.prepare import unstack
 from qngp_jax.filters.health import NAN_SLOPE
 from qngp_jax.identify import moves, tuning
 from qngp_jax.identify.climbers.base import Climber, rough_whitening
 from qngp_jax.identify.climbers.quasi_newton import prepare_qngp
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.identify.state import FitState
-from qngp_jax.statespace.data import unstack
 
 NUM_ATTEMPTS = 6  # a filter can fail by chance
 

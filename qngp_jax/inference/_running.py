@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _checks, _kept
+from qngp_jax import _checks
 from qngp_jax._arrays import full_precision
+from qngp_jax.data.prepare import Prepared, Series
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.devices import series_key
 from qngp_jax.filters.health import NAN_SLOPE, Diagnostics
 from qngp_jax.filters.pooled import without_derivatives
 from qngp_jax.filters.results import Forecast
-from qngp_jax.statespace.data import Prepared, Series
+from qngp_jax.programs import kept
 
 Result = TypeVar("Result")
 
 
-@_kept.jit(2, "num_paths", "num_steps")
+@kept.jit(2, "num_paths", "num_steps")
 @full_precision
 def compiled(estimator: Estimator, task: str, params: Any, *args: Any, **sizes: int) -> Any:
     """Runs the estimator's method named `task`."""

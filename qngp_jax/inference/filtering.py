@@ -5,11 +5,11 @@ from typing import Any
 import jax
 
 from qngp_jax import _checks
-from qngp_jax.filters import choose
+from qngp_jax.data.prepare import prepare
 from qngp_jax.filters.results import FilterResult, KalmanResult
 from qngp_jax.inference._running import compiled, for_each_series
-from qngp_jax.statespace.data import prepare
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.policy import choose
 
 
 def particle_filter(

@@ -5,25 +5,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from qngp_jax import _checks, _kept
+from qngp_jax import _checks
 from qngp_jax._arrays import full_precision
-from qngp_jax.filters import choose
+from qngp_jax.data import alignment, dates
+from qngp_jax.data.prepare import (
+    Future,
+    Series,
+    prepare,
+)
 from qngp_jax.filters.forecasts import pooled_over_draws
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.inference._running import compiled, for_each_series
 from qngp_jax.inference.simulation import asked_steps, drawn_shape, horizon_of
-from qngp_jax.statespace import alignment, dates
-from qngp_jax.statespace.data import (
-    Future,
-    Series,
-    prepare,
-)
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.policy import choose
+from qngp_jax.programs import kept
 
 MOST_REFUTED = 0.1  # of the draws of the parameters, before that calls for a warning
 
-_pooled_over_draws = _kept.jit(1, "num_steps")(full_precision(pooled_over_draws))
+_pooled_over_draws = kept.jit(1, "num_steps")(full_precision(pooled_over_draws))
 
 
 def _future_dates(past: dates.Dates | None, future: Future, count: int) -> np.ndarray | None:

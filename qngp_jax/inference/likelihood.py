@@ -6,11 +6,12 @@ import jax
 from jax.sharding import Mesh
 
 from qngp_jax import _checks
-from qngp_jax.filters import choose, devices, pooled
+from qngp_jax.analysis.slopes import slopeless_leaves
+from qngp_jax.data.prepare import prepare, stack
+from qngp_jax.filters import devices, pooled
 from qngp_jax.inference._running import report
-from qngp_jax.statespace.data import prepare, stack
-from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.slopes import slopeless_leaves
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.policy import choose
 
 
 def log_likelihood(

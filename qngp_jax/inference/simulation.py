@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _checks, _kept
+from qngp_jax import _checks
 from qngp_jax._arrays import finite_rows, full_precision
-from qngp_jax.filters.timeline import take
-from qngp_jax.statespace.data import (
+from qngp_jax.data.inputs import fitted
+from qngp_jax.data.prepare import (
     finished,
     read_alone,
     read_params,
     tracer,
 )
-from qngp_jax.statespace.inputs import fitted
-from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.traced import TracedModel
+from qngp_jax.filters.timeline import take
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.model.traced import TracedModel
+from qngp_jax.programs import kept
 
 
 def asked_steps(num_steps: Any, inputs: Any, name: str) -> int | None:
@@ -36,7 +37,7 @@ def drawn_shape(model: TracedModel) -> tuple[int, ...]:
     return shape
 
 
-@_kept.jit(2)
+@kept.jit(2)
 @full_precision
 def _simulate(
     model: TracedModel, num_steps: int, params: Any, inputs: Any, key: jax.Array

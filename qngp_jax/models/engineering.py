@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qngp_jax.statespace.constraints import positive
-from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.distributions.gaussian import MultivariateNormal, Normal
+from qngp_jax.model.constraints import positive
+from qngp_jax.model.definition import StateSpaceModel
 
 
 @functools.cache

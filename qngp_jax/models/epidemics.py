@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax import _checks
-from qngp_jax.statespace.constraints import interval, positive
-from qngp_jax.statespace.distributions import Binomial, NegativeBinomial
-from qngp_jax.statespace.model import StateSpaceModel
-from qngp_jax.statespace.simulator import Simulator
+from qngp_jax.distributions.families import Binomial, NegativeBinomial
+from qngp_jax.model.constraints import interval, positive
+from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.model.simulator import Simulator
 
 
 @functools.cache

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qngp_jax.statespace.constraints import interval, positive, positive_definite, simplex
-from qngp_jax.statespace.distributions import Categorical
-from qngp_jax.statespace.gaussian import MultivariateNormal, Normal
-from qngp_jax.statespace.model import StateSpaceModel
+from qngp_jax.distributions.families import Categorical
+from qngp_jax.distributions.gaussian import MultivariateNormal, Normal
+from qngp_jax.model.constraints import interval, positive, positive_definite, simplex
+from qngp_jax.model.definition import StateSpaceModel
 
 
 @functools.cache

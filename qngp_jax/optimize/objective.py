@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import Static
-from qngp_jax._tracing import fingerprint
 from qngp_jax.optimize import flat
 from qngp_jax.optimize.arguments import differentiated, scalar
+from qngp_jax.programs.tracing import fingerprint
 
 
 def _accepts(fun: Callable[..., Any], count: int) -> bool:

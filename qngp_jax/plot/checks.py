@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.plot import fits
 from qngp_jax.plot import series as over_time
-from qngp_jax.statespace.model import StateSpaceModel
 
 MOST_LAGS = 24
 

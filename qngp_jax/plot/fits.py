@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Affine2D
 
 from qngp_jax import _checks
+from qngp_jax.model.constraints import Names
 from qngp_jax.plot._axes import or_new
-from qngp_jax.statespace.constraints import Names
 
 MOST_LABELS = 24
 MARGIN = 0.18  # above and below each course, as a share of its lane

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
 
+from qngp_jax.data import dates, tables
+from qngp_jax.model.constraints import Names
 from qngp_jax.plot._axes import or_new
-from qngp_jax.statespace import dates, tables
-from qngp_jax.statespace.constraints import Names
 
 MOST_VALUES = 10  # as many as there are colours
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
-from qngp_jax.filters.particle import backward, forward
+from qngp_jax.filters.bootstrap import backward, forward
 
 KEY = jax.random.key(0)
 Y = linear.data(SCALAR_PARAMS, 8)

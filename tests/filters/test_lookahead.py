@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
-from qngp_jax.filters import choose
+from qngp_jax.data.prepare import prepare
 from qngp_jax.filters.lookahead import mode, skew
-from qngp_jax.statespace.data import prepare
+from qngp_jax.policy import choose
 
 KEY = jax.random.key(0)
 # A nonlinear mean, noise that depends on the state, and a density that is not log-concave.

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from qngp_jax.filters.particle.resampling import SCHEMES, resample, running_sum, uniform_shape
+from qngp_jax.filters.bootstrap.resampling import SCHEMES, resample, running_sum, uniform_shape
 
 
 def uniforms(rng, scheme, count, *leading):

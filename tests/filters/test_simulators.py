@@ -15,7 +15,7 @@ from trust_cases import forward
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
-from qngp_jax.filters.particle import backward
+from qngp_jax.filters.bootstrap import backward
 
 KEY = jax.random.key(0)
 COUNTS, SEEN = np.arange(70), np.array([9, 12, np.nan, 15, 8, 10])

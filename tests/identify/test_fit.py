@@ -18,11 +18,11 @@ from linear import SCALAR
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
-from qngp_jax import _compiling
 from qngp_jax.filters import devices
 from qngp_jax.identify import monte_carlo, moves, restarts, stages
 from qngp_jax.identify.climbers.quasi_newton import QNGP
 from qngp_jax.identify.objective import Objective, launch
+from qngp_jax.programs import compiling
 
 fit = functools.partial(fits.fit, method="bootstrap")
 
@@ -184,10 +184,10 @@ def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
 
     def counted(function, static, calls, may_tune):
         sizes.extend(int(call[-1]) for call in calls)
-        return _compiling.run_each(function, static, calls, may_tune)
+        return compiling.run_each(function, static, calls, may_tune)
 
     with warnings.catch_warnings(action="ignore"):  # too few iterations
-        monkeypatch.setattr(_compiling, "TESTED_VERSIONS", [])  # for the same rounding
+        monkeypatch.setattr(compiling, "TESTED_VERSIONS", [])  # for the same rounding
         expected = fit(**options)
         monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
         monkeypatch.setattr("qngp_jax.identify.objective.run_each", counted)

@@ -14,7 +14,7 @@ from linear import SCALAR
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
-from qngp_jax.filters.particle import audit
+from qngp_jax.filters.bootstrap import audit
 
 NOISE = np.random.default_rng(0).normal(size=50)
 

@@ -15,8 +15,8 @@ from qngp_jax.filters import factors
 from qngp_jax.filters.base import Estimator
 from qngp_jax.filters.kalman import Belief, flat_gaussian
 from qngp_jax.filters.timeline import Moment
-from qngp_jax.statespace.simulation import Simulation, replayed
-from qngp_jax.statespace.traced import Layout
+from qngp_jax.model.simulation import Simulation, replayed
+from qngp_jax.model.traced import Layout
 
 NUM_MOMENT_DRAWS = 256
 

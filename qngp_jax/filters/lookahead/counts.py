@@ -12,20 +12,20 @@ import jax.numpy as jnp
 
 from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, live_if
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters import factors
 from qngp_jax.filters.base import Estimator, Evidence
+from qngp_jax.filters.bootstrap.estimator import Bootstrap
 from qngp_jax.filters.factors import product
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.lookahead import guide as guides
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead.chain import Bent, Chain, by_substep
 from qngp_jax.filters.lookahead.guide import Lookout
-from qngp_jax.filters.particle.bootstrap import Bootstrap
 from qngp_jax.filters.results import FilterResult
 from qngp_jax.filters.timeline import Moment, moments, take
-from qngp_jax.statespace.data import Series
-from qngp_jax.statespace.relaxing import relaxed
-from qngp_jax.statespace.simulation import Feedback
+from qngp_jax.model.simulation import Feedback
+from qngp_jax.programs.relaxing import relaxed
 
 
 def _copy(estimator: Estimator) -> Estimator:

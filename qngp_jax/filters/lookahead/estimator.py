@@ -9,20 +9,20 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, live_if
+from qngp_jax.data.prepare import Series
 from qngp_jax.filters import health
 from qngp_jax.filters.base import Detail, Ending, Estimator, Evaluation, Evidence, differentiated
+from qngp_jax.filters.bootstrap import audit
+from qngp_jax.filters.bootstrap.estimator import JUMPS, Bootstrap, more_particles
+from qngp_jax.filters.bootstrap.sampler import Sampler
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead import particles, states
 from qngp_jax.filters.lookahead import score as scores
 from qngp_jax.filters.lookahead.chain import Chain, Path, by_substep, noise_size, num_substeps
 from qngp_jax.filters.lookahead.plan import Plan, no_plan
-from qngp_jax.filters.particle import audit
-from qngp_jax.filters.particle.bootstrap import JUMPS, Bootstrap, more_particles
-from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.results import FilterResult, SmoothResult
 from qngp_jax.filters.timeline import Moment, moments, take
-from qngp_jax.statespace.data import Series
 
 # The guide costs about as much as this many particles, and a particle twice the bootstrap's.
 GUIDE_COST = 64

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import finite_rows
+from qngp_jax.distributions.bits import standard_normals
+from qngp_jax.filters.bootstrap import resampling
+from qngp_jax.filters.bootstrap.forward import Health
+from qngp_jax.filters.bootstrap.sampler import Sampler
 from qngp_jax.filters.factors import SMALL, inner, product
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead.chain import Bent, Chain, num_substeps
 from qngp_jax.filters.lookahead.guide import Guide, Leg, Lookout, steer, tilted
 from qngp_jax.filters.lookahead.plan import Plan, overlap, seal_of
-from qngp_jax.filters.particle import resampling
-from qngp_jax.filters.particle.forward import Health
-from qngp_jax.filters.particle.sampler import Sampler
 from qngp_jax.filters.timeline import Moment
-from qngp_jax.statespace.bits import standard_normals
 
 BLOCK = 8
 BULK_ELEMENTS = 2**21  # of noise, drawn at once if there are no more

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from qngp_jax._arrays import all_finite, select
 from qngp_jax.filters import factors
+from qngp_jax.filters.bootstrap.forward import Cloud
+from qngp_jax.filters.bootstrap.sampler import Sampler
+from qngp_jax.filters.bootstrap.states import next_residuals, with_first_residuals
 from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead import mode, particles
 from qngp_jax.filters.lookahead.chain import Chain, Path, by_substep, matched, num_substeps
 from qngp_jax.filters.lookahead.particles import BLOCK, Run
-from qngp_jax.filters.particle.forward import Cloud
-from qngp_jax.filters.particle.sampler import Sampler
-from qngp_jax.filters.particle.states import next_residuals, with_first_residuals
 from qngp_jax.filters.results import Band, SmoothResult
 from qngp_jax.filters.summaries import summarise_states
 from qngp_jax.filters.timeline import Moment, take

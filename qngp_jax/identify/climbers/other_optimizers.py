@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from qngp_jax import _kept
 from qngp_jax.filters import pooled
 from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.objective import Evaluations, Given, Objective, Problem, key_for
+from qngp_jax.programs import kept
 
 
-@_kept.jit(2)
+@kept.jit(2)
 def _optax_step(
     problem: Problem,
     optimizer: optax.GradientTransformation,

@@ -1,0 +1,1 @@
+"""What a trace of the model shows: linearity, ranges and jumps."""

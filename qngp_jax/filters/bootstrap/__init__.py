@@ -1,0 +1,1 @@
+"""The bootstrap filter: its pass through time, its scores and its smoother."""

@@ -1,1 +1,0 @@
-"""The bootstrap particle filter, and what all particle methods share."""

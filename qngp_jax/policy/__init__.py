@@ -1,0 +1,1 @@
+"""Which filter, how many particles and which score."""

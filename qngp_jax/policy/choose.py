@@ -1,0 +1,222 @@
+"""From the arguments of a call to an estimator, or to an error that says why there is none."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from qngp_jax import _checks
+from qngp_jax.analysis.structure import Structure, structure_of
+from qngp_jax.data.prepare import Prepared
+from qngp_jax.filters import finite
+from qngp_jax.filters.base import Estimator
+from qngp_jax.filters.bootstrap import resampling, scores
+from qngp_jax.filters.bootstrap.estimator import Bootstrap
+from qngp_jax.filters.kalman import Kalman
+from qngp_jax.filters.lookahead.counts import Tilted
+from qngp_jax.filters.lookahead.estimator import Lookahead
+from qngp_jax.filters.trajectory import Trajectory
+from qngp_jax.model.traced import Layout, TracedModel
+
+METHODS = ("auto", "kalman", "finite", "lookahead", "bootstrap")
+FIRST_PARTICLES = {"lookahead": 64, "bootstrap": 1024}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """As the caller gave them. `num_particles` is None where `fit` is to choose."""
+
+    method: str = "bootstrap"
+    num_particles: int | None = None
+    resample_below: float = 0.5
+    resampling: str = "systematic"
+    score: str = "auto"
+    discount: float = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.one_of("method", self.method, METHODS)
+        _checks.one_of("resampling", self.resampling, resampling.SCHEMES)
+        _checks.one_of("score", self.score, scores.SCORES)
+        if self.num_particles is not None:
+            count = _checks.positive_integer("num_particles", self.num_particles)
+            _checks.in_range("num_particles", count, 1, 2**24)
+            object.__setattr__(self, "num_particles", count)
+        for name in ("resample_below", "discount"):
+            if _checks.is_traced(value := getattr(self, name)):
+                raise TypeError(f"`{name}` cannot be traced. Pass a Python number.")
+            _checks.in_range(name, value, 0, 1)
+            object.__setattr__(self, name, float(value))
+        allowed = ("auto", "pathwise", "paths") if self.method == "lookahead" else ("auto",)
+        is_own = self.score in allowed and self.discount == 1
+        if self.method not in ("auto", "bootstrap") and not is_own:
+            raise ValueError(
+                "`score` and `discount` belong to the bootstrap filter, and "
+                f'`method="{self.method}"` has its own score. Leave them out.'
+            )
+
+
+def _is_driven(layout: Layout) -> bool:
+    """Whether the transition's only randomness is Gaussian noise."""
+    return (layout.transition.draws or layout.transition).noise_size is not None
+
+
+def _has_counts_to_guide(layout: Layout) -> bool:
+    draws = layout.transition.draws
+    return draws is not None and not _is_driven(layout) and bool(draws.relaxed_size)
+
+
+def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
+    """What keeps the method from this model, if anything does."""
+    if method == "kalman":
+        parts = {
+            "initial": layout.initial.noise_size is not None,
+            "transition": structure.has_linear_transition,
+            "observation": structure.has_linear_observation,
+        }
+        for name in (name for name, is_linear in parts.items() if not is_linear):
+            return (
+                "needs qn.Normal or qn.MultivariateNormal throughout, with means linear in the "
+                f"state and noise that does not depend on it. `{name}` is not so"
+            )
+    if method == "finite":
+        count = finite.count_states(layout, structure)
+        if count is None:
+            return (
+                "needs a `transition` with finitely many values, such as qn.Categorical or a "
+                "qn.Binomial whose total is a plain number, and an `initial` with `log_prob`"
+            )
+        if count > finite.MOST_STATES:
+            return f"takes at most {finite.MOST_STATES} states, and this model has {count}"
+    if method == "lookahead" and not (_is_driven(layout) or _has_counts_to_guide(layout)):
+        return (
+            "needs a `transition` that returns qn.Normal or qn.MultivariateNormal, or a "
+            "qn.Simulator that draws only normals, gammas and counts of our own kinds"
+        )
+    return None
+
+
+def _best_method(layout: Layout, structure: Structure) -> str:
+    return next(name for name in METHODS[1:] if obstacle(name, layout, structure) is None)
+
+
+def _check_score(estimator: Bootstrap) -> None:
+    score, count = estimator.score, estimator.num_particles
+    if score == "auto" or (score in ("paths", "pathwise") and estimator.replays(score)):
+        return
+    if estimator.has_draws_alone:
+        raise ValueError(
+            f'`score="{score}"` needs a density for the whole `transition`, which a simulator or '
+            'a plain value lacks. Use "auto".'
+        )
+    if score == "pathwise" and score not in estimator.available_scores:
+        raise ValueError('`score="pathwise"` needs continuous states. Use "backward".')
+    if score != "pathwise" and "backward" not in estimator.available_scores:
+        raise ValueError(
+            f'`score="{score}"` needs `transition` to have `log_prob`. Use "pathwise".'
+        )
+    if score == "marginal":
+        _checks.fits_in_memory(
+            f'`score="marginal"` with {count} particles',
+            48 * count**2 * estimator.layout.state_size,
+            'Use fewer, or `score="backward"`, whose cost is linear.',
+        )
+
+
+def _build(method: str, data: Prepared, options: Options) -> Any:
+    basis = data.model, data.layout, structure_of(data)
+    if reason := obstacle(method, *basis[1:]):
+        name = "The Kalman filter" if method == "kalman" else f'`method="{method}"`'
+        remedy = f'use a call that takes `method="{_best_method(*basis[1:])}"`'
+        raise ValueError(f"{name} {reason}: {remedy}, such as qn.particle_filter.")
+    if method == "kalman":
+        return Kalman(*basis)
+    if method == "finite":
+        return finite.Finite(*basis, options.num_particles or 1000)
+    has_counts = _has_counts_to_guide(data.layout)
+    count = options.num_particles or FIRST_PARTICLES["bootstrap" if has_counts else method]
+    sampler = *basis, count, options.resample_below, options.resampling
+    if method == "lookahead" and has_counts:
+        return Tilted(*sampler, options.score)
+    if method == "lookahead":
+        _checks.one_of("score", options.score, ("auto", "pathwise"))
+        return Lookahead(*sampler)
+    best = _best_method(*basis[1:])
+    better = None if best == method else best
+    estimator = Bootstrap(*sampler, options.score, options.discount, better)
+    _check_score(estimator)
+    return estimator
+
+
+def _insists_on_bootstrap(model: TracedModel, options: Options) -> bool:
+    return options.score != "auto" or options.discount != 1 or model.proposal is not None
+
+
+def for_call(data: Prepared, options: Options) -> Estimator:
+    """Outside `fit` nothing is measured, so "auto" is an exact method or the bootstrap filter."""
+    model, method, structure = data.model, options.method, structure_of(data)
+    if method == "auto":
+        method = _best_method(data.layout, structure)
+        if method == "lookahead" or _insists_on_bootstrap(model, options):
+            method = "bootstrap"
+    estimator = _build(method, data, options)
+    if options.method == "auto" and method == "bootstrap":
+        trajectory = Trajectory(model, data.layout, structure)
+        if trajectory.suits(data.params, data.series):
+            return dataclasses.replace(estimator, num_particles=1)
+    return estimator
+
+
+def _off_zero(params: Any, held: tuple[int, ...]) -> Any:
+    (leaves, structure), moved, first = jax.tree.flatten(params), [], 0
+    for leaf in map(np.asarray, leaves):
+        is_free = ~np.isin(first + np.arange(leaf.size).reshape(leaf.shape), held)
+        moved.append(np.where(is_free & (leaf == 0), 1e-3, leaf).astype(leaf.dtype))
+        first += leaf.size
+    return jax.tree.unflatten(structure, moved)
+
+
+def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimator:
+    """The cheapest estimator that may serve. It names its successor if its runs show otherwise."""
+    model, layout, structure = data.model, data.layout, structure_of(data)
+    is_auto = options.method == "auto"
+    chooses = {"score"} if options.score == "auto" else set()
+    chooses |= {"method"} if is_auto else set()
+    chooses |= {"num_particles"} if options.num_particles is None else set()
+
+    def opened(method: str, **changes: Any) -> Any:
+        estimator = _build(method, data, options)
+        if isinstance(estimator, Bootstrap) and options.score == "auto":
+            changes["score"] = estimator.available_scores[0]
+        return dataclasses.replace(estimator, held=held, open_choices=frozenset(chooses), **changes)
+
+    method = options.method
+    if is_auto:
+        method = _best_method(layout, structure)
+        if _insists_on_bootstrap(model, options):
+            method = "bootstrap"
+        elif options.num_particles is not None and method in ("kalman", "finite"):
+            method = "lookahead" if method == "kalman" else "bootstrap"
+    if is_auto and method == "lookahead":
+        plain = opened("bootstrap", better_method=None)
+        # Counts are often fitted well enough without a guide, which doubles the time to compile.
+        has_counts = _has_counts_to_guide(layout)
+        guided = opened(method) if has_counts else opened(method, fallback=plain)
+        estimator = dataclasses.replace(plain, guided=guided) if has_counts else guided
+        try:
+            guided.check_memory(max(len(series.y) for series in data.series), True)
+        except ValueError:
+            estimator = plain
+    elif is_auto and method == "bootstrap" and not _insists_on_bootstrap(model, options):
+        estimator = opened(method, better_method=None)
+    else:
+        estimator = opened(method)
+    takes_one = options.num_particles in (None, 1) and options.method in ("auto", "bootstrap")
+    if takes_one and not estimator.is_exact and model.proposal is None:
+        trajectory = Trajectory(model, layout, structure, estimator)
+        is_pathwise = options.score in ("auto", "pathwise") and options.discount == 1
+        # A free scale that starts at zero is noise all the same.
+        starts = data.params, _off_zero(data.params, held)
+        if is_pathwise and all(trajectory.suits(params, data.series) for params in starts):
+            return trajectory
+    return estimator

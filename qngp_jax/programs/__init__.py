@@ -1,0 +1,1 @@
+"""JAX programs: tracing, reading, compiling and keeping them."""

@@ -1,0 +1,200 @@
+"""Tables, dates and large numbers, through the Kalman filter so that results are exact."""
+
+import datetime
+import decimal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import qngp_jax as qn
+from qngp_jax import plot
+from qngp_jax.data import dates, tables
+
+KEY = jax.random.key(0)
+Y, U = np.random.default_rng(0).normal(size=(2, 12)).round(2)
+DAYS = pd.date_range("2020-01-01", periods=12)
+FRAME = pd.DataFrame({"y": Y, "u": U}, DAYS)
+
+
+def model(effect=lambda u: u, size=()):
+    return qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 1.0),
+        lambda p, x, t, u: qn.Normal(0.8 * x, 0.5),
+        lambda p, x, t, u: qn.Normal(jnp.full(size, x + (0 if u is None else effect(u))), 0.5),
+    )
+
+
+def value(y, inputs=None, model=model(), params=()):  # noqa: B008
+    return float(qn.kalman_filter(model, params, y, inputs=inputs).log_likelihood)
+
+
+def forms(frame):
+    flat = frame.reset_index(names="day")
+    days = flat.assign(day=[day.date() for day in frame.index])
+    array = xr.DataArray(frame, dims=("day", "kind"))
+    return [
+        frame,
+        flat,
+        days,
+        frame.to_period("D"),
+        frame.tz_localize("Europe/Oslo"),
+        frame.set_axis(frame.index.strftime("%Y-%m-%d")),
+        frame.map(lambda v: decimal.Decimal(str(v))),
+        pl.from_pandas(flat),
+        pl.from_pandas(days).lazy(),
+        pl.from_pandas(days).cast({pl.Float64: pl.Decimal(10, 2)}),
+        pa.table(days),
+        pa.record_batch(flat),
+        array,
+        array.T,
+        frame.to_xarray(),
+    ]
+
+
+def test_every_kind_of_table_in_any_order_gives_the_sorted_result():
+    pair, by_name = model(size=2), model(lambda u: u["u"])
+    for frame in (FRAME, FRAME[::-1], FRAME.sample(frac=1, random_state=0)):
+        for table in forms(frame):
+            assert value(table, model=pair) == value(np.c_[Y, U], model=pair)
+            assert value(frame.y.to_numpy(), table, by_name) == pytest.approx(value(Y, U))
+        for y, u in zip(forms(frame[["y"]]), forms(FRAME[["u"]]), strict=True):
+            assert value(y, u) == value(y, frame.u.to_numpy()) == value(Y, U)
+
+
+def test_single_columns_with_gaps():
+    gapped = [None, *Y[1:].tolist()]
+    columns = [pl.Series(gapped), pa.array(gapped), pa.chunked_array([gapped[:5], gapped[5:]])]
+    columns.append(xr.DataArray(np.array(gapped, float)))
+    columns.append(pd.DataFrame({("Close", "A"): gapped}))
+    assert {value(column) for column in columns} == {value(gapped)}
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (pd.DataFrame({"site": "A", "y": Y}), "Column 'site' of `y`.*'A' at index 0.*Leave it"),
+        (pl.DataFrame({"flow": ["1", "2,5"]}), "'flow'.*'2,5' at index 1.*decimal"),
+        (pd.Series(["1.5", "n/a"], name="flow"), "'flow'.*'n/a' at index 1"),
+        (pd.Series(DAYS), "Make dates the index"),
+        (np.ones(3) * 1j, "real numbers"),
+        (pd.Series([1, 2], pd.to_datetime(["2020", None])), "no date at index 1"),
+    ],
+)
+def test_what_is_no_number_is_named(y, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        value(y)
+
+
+def index_dates(index):
+    return tables.read("y", pd.Series(0.0, index)).dates
+
+
+HOURS = pd.date_range("2021-03-20", periods=400, freq="h", tz="Europe/Oslo")
+REGULAR = {
+    **{
+        freq: pd.date_range("2020-01-31", periods=40, freq=freq)
+        for freq in ["D", "B", "W", "4W", "MS", "ME", "QE", "QS", "YS", "YE", "15min", "bh"]
+    },
+    "hours, as clocks change": HOURS,
+    "days, as clocks change": pd.date_range("2021-03-20", periods=40, tz="Europe/Oslo"),
+    "mid-month": pd.date_range("2020", periods=40, freq="MS") + pd.Timedelta(days=14),
+    "durations": pd.timedelta_range(0, periods=40, freq="10ms"),
+}
+
+
+@pytest.mark.parametrize("name", REGULAR)
+def test_regular_dates_pass_go_on_and_show_their_gaps(name):
+    index = REGULAR[name]
+    whole = index_dates(index)
+    assert dates.irregularity("y", whole) is None
+    assert_array_equal(dates.following(whole[:-9], 9), whole.local[-9:])
+    first = dates.shown(whole.local[11])
+    assert f"repeats the date {first}" in dates.irregularity(
+        "y", index_dates(index.insert(11, index[11]))
+    )
+    if name != "B":  # where it is a holiday
+        assert f"no row for {first} (2 " in dates.irregularity(
+            "y", index_dates(index.delete([11, 21]))
+        )
+
+
+def test_trading_days_and_irregular_times_pass():
+    rng, business = np.random.default_rng(0), pd.bdate_range("2001", periods=500)
+    passing = [
+        business.delete([3, 60, 61, 180, 181, 182, 183, 250]),
+        pd.date_range("2020", periods=30, freq="BME"),
+        pd.to_datetime(rng.exponential(1e5, 50).cumsum(), unit="s"),
+        pd.to_datetime(np.arange(50) * 60 + rng.normal(size=50), unit="s"),
+    ]
+    assert [dates.irregularity("y", index_dates(index)) for index in passing] == [None] * 4
+    assert "no row" in dates.irregularity("y", index_dates(business.delete(range(100, 130))))
+
+
+def test_warnings_of_dates_name_the_first_and_the_remedy():
+    some = FRAME.drop(DAYS[[4, 8]])
+    with pytest.warns(UserWarning, match="no row for 2020-01-05.*asfreq") as caught:
+        value(some.y)
+    assert caught[0].filename == __file__
+    assert np.isfinite(value(some.y, some.index.day))  # the model is told the times
+    with pytest.warns(UserWarning, match="`inputs` is dated 2020-01-02.*`y` has 2020-01-01"):
+        value(FRAME.y, FRAME.u.shift(freq="D"))
+
+
+def test_forecasts_and_plots_go_by_the_dates():
+    y, later = FRAME.y[::-1], pd.date_range("2020-01-13", periods=3)
+    options = {"key": KEY, "method": "kalman", "inputs": FRAME.u}
+    filtered = qn.particle_filter(model(), (), y, **options)
+    ahead = qn.forecast(model(), (), y, future_inputs=[1, 2, 3.5], **options)
+    for axes in (plot.states(filtered), plot.residuals(filtered)):
+        assert_array_equal(axes.lines[0].get_xdata(), DAYS)
+    for past in (y, Y):
+        observed, predicted = plot.forecast(ahead, past).lines
+        assert_array_equal(observed.get_data()[0], DAYS)
+        assert_array_equal(observed.get_data()[1], Y)
+        assert_array_equal(predicted.get_xdata(), later)
+    assert_array_equal(plot.states(ahead).lines[0].get_xdata(), later)
+    future = pd.Series([1, 2, 3.5], later)
+    assert_allclose(
+        qn.forecast(model(), (), y, future_inputs=future[::-1], **options).mean, ahead.mean
+    )
+    with pytest.warns(UserWarning, match="`future_inputs` is dated 2020-01-15"):
+        qn.forecast(model(), (), y, future_inputs=future.shift(2, freq="D"), **options)
+
+
+def test_simulated_rows_stand_beside_their_dated_inputs():
+    forwards, backwards = (
+        qn.simulate(model(), (), key=KEY, inputs=u) for u in (FRAME.u, FRAME.u[::-1])
+    )
+    assert_array_equal(forwards[1], backwards[1][::-1])
+
+
+def test_whole_inputs_do_not_truncate_those_of_another_series():
+    results = qn.kalman_filter(model(), (), [Y, Y], inputs=[np.arange(12), U])
+    assert results[1].log_likelihood == value(Y, U)
+
+
+def test_large_numbers_are_kept_or_their_loss_is_named(float32):
+    right, billions = pytest.approx(value(Y), abs=1e-3), model(lambda u: u / 1e9)
+    assert value(Y + 7.8, np.full(12, 7_800_000_000), billions) == right
+    start = int(datetime.datetime(2024, 1, 1).timestamp())
+    seconds = start + 7 * np.arange(12)
+    assert value(Y + 7 * np.arange(12), seconds, model(lambda u: u - start)) == right
+    assert value(Y - 3, np.full(12, 2, np.uint8), model(lambda u: u - 5)) == right
+    for inputs in (seconds.astype(float), seconds + 0.5, seconds * 1000):
+        with pytest.warns(UserWarning, match=r"`inputs` loses .* becomes .*x64"):
+            value(Y, inputs, billions)
+    with pytest.warns(UserWarning, match="`y` loses .*20000001 becomes 20000000"):
+        value([20_000_001, *range(11)])
+    with pytest.warns(UserWarning, match=r"`params\['n'\]` loses"):
+        value(Y, params={"n": 7_800_000_001})
+    assert value(Y, params={"vague": 1e12, "modulus": 2.1e11}) == right
+    with pytest.raises(ValueError, match="`inputs` holds 1e.50, which is infinite"):
+        value(Y, np.full(12, 1e50))
+    assert qn.Poisson(np.int64(7_800_000_000)).rate == 7.8e9
