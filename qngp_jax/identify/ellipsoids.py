@@ -22,3 +22,9 @@ def lone_scales(axes: np.ndarray) -> np.ndarray:
 def turned_to(axes: np.ndarray, way: np.ndarray) -> np.ndarray:
     """The same ellipsoid, with its first axis along `axes @ way`."""
     return axes @ np.linalg.qr(way[:, None], mode="complete")[0]
+
+
+def square_to(axes: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """The axes without their part along `flat`, which would pass for error."""
+    units = lone_scales(np.column_stack([axes, flat]))[:, None]
+    return axes - flat @ np.linalg.lstsq(flat / units, axes / units)[0]

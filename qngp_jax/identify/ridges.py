@@ -172,4 +172,5 @@ def without_ridges(
             chord = np.linalg.solve(np.column_stack([resolved, flat]), ends[0] - ends[1])
             resolved = ellipsoids.turned_to(resolved, chord[: resolved.shape[1]])
             flat, resolved = np.column_stack([flat, resolved[:, 0]]), resolved[:, 1:]
+            resolved = ellipsoids.square_to(resolved, flat)
     return resolved, flat
