@@ -146,6 +146,14 @@ def where_rows(condition: jax.Array, if_true: jax.Array, if_false: jax.Array) ->
     return jax.lax.select(condition, if_true, jnp.broadcast_to(if_false, if_true.shape))
 
 
+def once(values: jax.Array) -> jax.Array:
+    """The same floats, which XLA then computes once and does not copy into each of their users.
+
+    It copies all that it takes to be cheap, however long the chain, but never a division.
+    """
+    return values / jax.lax.optimization_barrier(jnp.ones(values.shape, values.dtype))
+
+
 def squared_norm(vectors: jax.Array) -> jax.Array:
     return jnp.sum(vectors * vectors, axis=-1)
 

@@ -33,6 +33,14 @@ RUN_LONG = re.compile(
 )
 
 
+ON_NEWEST = re.compile(r"tests/programs/|test_(exact|lookahead|states|stored_results|optax)\.py")
+
+
+def pytest_itemcollected(item):
+    if ON_NEWEST.search(item.nodeid):
+        item.add_marker(pytest.mark.newest)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """The core tests run once: in their own process, if the test that starts it is chosen."""

@@ -70,7 +70,7 @@ def test_imports_run_one_way(layer):
 def test_identify_knows_no_filter_by_name():
     sources = [path.read_text() for path in (PACKAGE / "identify").rglob("*.py")]
     imported = {name for text in sources for name in re.findall(r"qngp_jax\.filters\.(\w+)", text)}
-    assert imported == {"base", "health", "results"}
+    assert imported == {"devices", "health", "noise", "results", "timeline"}
 
 
 def test_the_librarys_warnings_fail_a_test_that_does_not_expect_them():

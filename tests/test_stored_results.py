@@ -7,6 +7,7 @@ import chex
 import pytest
 from numpy.testing import assert_allclose
 
+import qngp_jax as qn
 from qngp_jax import plot
 
 STORED = pathlib.Path(__file__).with_name("stored")
@@ -43,3 +44,19 @@ def test_a_minimisation_of_version_0_1(float32):
     assert result.converged and result.message.startswith("Converged")
     assert "excess_loss" in repr(result)
     assert len(plot.loss(result).lines[0].get_ydata()) == result.num_steps == 147
+
+
+def test_a_fit_of_format_2(float32):
+    fit = load("fit_format_2")
+    assert f"{fit}\n" == (STORED / "fit_format_2.txt").read_text()
+    assert_allclose(fit.derived(lambda p: p["sigma"] ** 2).stderr, 0.178188, rtol=1e-4)
+    smoothed = fit.smooth(model=qn.models.stochastic_volatility())
+    assert_allclose(smoothed.mean[:3], [0.304, 0.499, 0.762], atol=0.08)  # other random numbers
+
+
+def test_models_constraints_and_distributions_that_were_stored_under_other_modules(float32):
+    parts = load("parts_format_2")
+    assert parts["constraints"][:2] == [qn.positive, qn.interval(-1, 1)]
+    assert type(parts["constraints"][2]) is type(qn.simplex)
+    assert list(map(type, parts["laws"])) == [qn.Normal, qn.Poisson]
+    assert parts["model"] == qn.StateSpaceModel(abs, max, min)

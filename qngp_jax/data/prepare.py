@@ -1,12 +1,10 @@
 """A call's model, parameters and data, read, checked and matched to each other."""
 
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks, _narrowing
@@ -14,9 +12,11 @@ from qngp_jax._arrays import Static, float_tree, split_static
 from qngp_jax.data import alignment, inputs, named, tables
 from qngp_jax.data.dates import Dates
 from qngp_jax.data.tables import Table
+from qngp_jax.distributions.gaussian import MultivariateNormal
 from qngp_jax.model.constraints import check_params
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.model.joint import Joint
+from qngp_jax.model.laws import BuiltIn, Law
 from qngp_jax.model.pinned import Pinned
 from qngp_jax.model.traced import Draft, Layout, TracedModel, abstract_arguments, draft
 from qngp_jax.programs import kept
@@ -25,12 +25,10 @@ Trace = Callable[[Any], Draft]  # from the inputs
 
 
 class Series(NamedTuple):
-    """One series, or several along a leading axis. Rows from `length` on are padding."""
+    """One series, with time along the first axis."""
 
     y: Any  # NaN where missing
     inputs: Any
-    length: Any
-    power: Any = None  # tempers the observation density
 
 
 class Future(NamedTuple):
@@ -79,8 +77,7 @@ def finished(model: StateSpaceModel, drafted: Draft, shape: tuple[int, ...]) -> 
     if isinstance(model, Pinned):
         traced = model.finished.setdefault((drafted.model.transition, shape), traced)
         model = model.original
-    if not traced.holds_tracers:
-        kept.keep(traced, model)
+    kept.keep(traced, model)
     return traced
 
 
@@ -261,15 +258,23 @@ def prepare(
         [],
     )
     for table, array in zip(observed, arrays, strict=False):
-        series.append(Series(_observations(table, shape), array, np.int32(len(table.values))))
+        series.append(Series(_observations(table, shape), array))
         shape = series[0].y.shape[1:]
     traced = finished(model, drafted, series[0].y.shape[1:])
     for concern in next((item.concerns for item in past if item.concerns), []):
         _checks.warn(concern)
-    layout = traced.layout._replace(has_partial_gaps=_has_partial_gaps(series, traced))
+    has_gaps = _has_partial_gaps(series, traced) and _is_correlated(traced.observation)
+    layout = traced.layout._replace(has_partial_gaps=has_gaps)
     futures = [Future(a, item.dates) for a, item in zip(arrays[len(past) :], ahead, strict=True)]
     dates = [item.dates for item in past]
     return Prepared(traced, params, static, layout, series, dates, futures, is_panel)
+
+
+def _is_correlated(law: Law) -> bool:
+    """Only such an observation has other code for partial gaps."""
+    if isinstance(law, Joint):
+        return any(map(_is_correlated, law.laws))
+    return isinstance(law, BuiltIn) and law.kind is MultivariateNormal
 
 
 def _partial_rows(y: np.ndarray) -> np.ndarray:
@@ -293,18 +298,3 @@ def _has_partial_gaps(series: list[Series], model: TracedModel) -> bool:
                     "distribution with one term for each component, or mark the whole row missing."
                 )
     return any(_partial_rows(item.y).any() for item in series)
-
-
-def stack(series: list[Series]) -> Series:
-    """Pads to the longest series by repeating the last row."""
-    longest = max(len(item.y) for item in series)
-    module: Any = jnp if _checks.is_traced(series) else np
-
-    def pad(leaf: Any) -> Any:
-        return leaf[np.minimum(np.arange(longest), len(leaf) - 1)] if leaf.ndim else leaf
-
-    return jax.tree.map(lambda *leaves: module.stack([pad(leaf) for leaf in leaves]), *series)
-
-
-def unstack(panel: Series) -> list[Series]:
-    return [jax.tree.map(operator.itemgetter(i), panel) for i in range(len(panel.y))]

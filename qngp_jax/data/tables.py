@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from qngp_jax import _checks
@@ -91,6 +90,7 @@ def _numbers(where: str, value: Any) -> np.ndarray:
 
 def _dates(name: str, column: Any) -> Dates | None:
     """From a narwhals series, if it holds dates."""
+    nw = _narwhals()
     if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
         instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         local = column.dt.replace_time_zone(None).to_numpy()
@@ -118,12 +118,18 @@ def _index_dates(name: str, index: Any) -> Dates | None:
         return _checked(name, *[np.asarray(index, "m8[us]")] * 2)
     if all(isinstance(label, str) and ISO_DATE.fullmatch(label) for label in index):
         return _checked(name, *[np.array(list(index), "M8[us]")] * 2)
-    return _dates(name, nw.from_native(index.to_series(), series_only=True))
+    return _dates(name, _narwhals().from_native(index.to_series(), series_only=True))
 
 
 def is_flat_dataset(value: Any) -> bool:
     """An xarray Dataset along time alone is a frame."""
     return hasattr(value, "data_vars") and len(value.sizes) == 1
+
+
+def _narwhals() -> Any:
+    import narwhals.stable.v2  # slow to import, and not needed for plain arrays
+
+    return narwhals.stable.v2
 
 
 def _plainer(value: Any) -> Any:
@@ -147,8 +153,9 @@ def _plainer(value: Any) -> Any:
 
 
 def is_frame(value: Any) -> bool:
-    if isinstance(value, np.ndarray | jax.Array | list | tuple | dict | Table):
+    if isinstance(value, np.ndarray | jax.Array | list | tuple | dict | Table | numbers.Number):
         return False
+    nw = _narwhals()
     frame = nw.from_native(_plainer(value), pass_through=True)
     return isinstance(frame, nw.DataFrame | nw.LazyFrame)
 
@@ -177,8 +184,10 @@ def read(name: str, value: Any, only: list[Any] | None = None) -> Table:
         return value
     if _checks.is_traced(value):
         return Table(name, jnp.asarray(value))
-    if not isinstance(value, np.ndarray | jax.Array | list | tuple):
-        value = nw.from_native(_plainer(value), pass_through=True, allow_series=True)
+    if isinstance(value, np.ndarray | jax.Array | list | tuple):
+        return _of_array(name, value)
+    nw = _narwhals()
+    value = nw.from_native(_plainer(value), pass_through=True, allow_series=True)
     if isinstance(value, nw.LazyFrame):
         value = value.collect()
     if isinstance(value, nw.DataFrame | nw.Series):
@@ -190,6 +199,10 @@ def read(name: str, value: Any, only: list[Any] | None = None) -> Table:
             where = f"Column {value.name!r} of `{name}`" if value.name else f"`{name}`"
             table = Table(name, _numbers(where, value.to_numpy()), None, dates)
         return table if table.dates else dataclasses.replace(table, index=index)
+    return _of_array(name, value)
+
+
+def _of_array(name: str, value: Any) -> Table:
     values = _numbers(f"`{name}`", value)
     if values.ndim == 0:
         raise ValueError(f"`{name}` is a single number. Give one row for each time step.")

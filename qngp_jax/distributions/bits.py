@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qngp_jax._arrays import once
+
 GENERATOR = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_STRIDES = (0x9E3779B9, 0x85EBCA6B)  # odd, so that no two shifts meet
+STRIDES = (0x9E3779B9, 0x85EBCA6B)  # odd, so that no two shifts meet
 _KEY_PARITY = 0x1BD11BDA
 _BITS_OF_ONE = 0x3F800000
 
@@ -43,7 +45,7 @@ def shifted(key: jax.Array, first: Any, second: Any) -> jax.Array:
     The strides keep it clear of the keys of consecutive seeds.
     """
     shift = jnp.stack([jnp.asarray(part).astype(jnp.uint32) for part in (first, second)])
-    shift *= jnp.array(_STRIDES, jnp.uint32)
+    shift *= jnp.array(STRIDES, jnp.uint32)
     return jax.random.wrap_key_data(jax.random.key_data(own_key(key)) + shift, impl=GENERATOR)
 
 
@@ -87,6 +89,11 @@ def normal_of(bits: jax.Array) -> jax.Array:
     return math.sqrt(2) * jax.lax.erf_inv(centred(bits))
 
 
+def normals_of(bits: jax.Array) -> jax.Array:
+    """The same, for a whole array that has several users."""
+    return once(math.sqrt(2) * jax.lax.erf_inv(once(centred(bits))))
+
+
 def standard_normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """`jax.random.normal` in float32."""
 
@@ -95,7 +102,7 @@ def standard_normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
     def written_out(key: jax.Array) -> jax.Array:
         left, right = random_words(source_of(key, (math.prod(shape),)), 0)
-        return normal_of(left ^ right).reshape(shape)
+        return normals_of(left ^ right).reshape(shape)
 
     if jax.random.key_impl(key) != GENERATOR or math.prod(shape) >= 2**32:
         return by_jax(key)

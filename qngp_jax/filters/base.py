@@ -1,8 +1,12 @@
-"""The one interface behind `fit`, `log_likelihood` and the estimates of the states."""
+"""The three things that a filter can be. All are pure, and know nothing of a fit.
+
+There are three because a likelihood may use later data in each row's term, as the look-ahead
+filter's does. Residuals and filtered bands must never read those.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+import functools
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,234 +14,152 @@ import numpy as np
 
 from qngp_jax.analysis.structure import Structure
 from qngp_jax.data.prepare import Series
-from qngp_jax.filters import diagnosis, health
+from qngp_jax.distributions.covariances import added
+from qngp_jax.filters import observing
+from qngp_jax.filters.beliefs import Belief, Cloud
 from qngp_jax.filters.health import Diagnostics
-from qngp_jax.filters.results import Band, FilterResult, Forecast, SmoothResult
-from qngp_jax.filters.timeline import Moment, log_observation, moments
+from qngp_jax.filters.results import Band
+from qngp_jax.filters.timeline import Moment, Rows, moments, stacked
+from qngp_jax.model.joint import beside
 from qngp_jax.model.traced import Layout, TracedModel
-
-# The log-likelihood alone, with its score, or with the score's terms by time as well.
-Detail = Literal["value", "score", "terms"]
+from qngp_jax.programs import loops, staging
 
 
-class Evaluation(NamedTuple):
-    terms: jax.Array  # of the log-likelihood, by time
+class Run(NamedTuple):
+    terms: Any  # of the log-likelihood, by row
     diagnostics: Diagnostics
-    score: Any = None
-    score_terms: Any = None  # with a leading time axis, and without the first state's term
-    warm_start: Any = None  # speeds up an evaluation at nearby parameters
+    last: Any  # what `tracker` believes of the last state, or a cloud
+    trail: Any = None  # what the score needs
+    warm: Any = None  # speeds up a run at nearby parameters
 
 
-class Ending(NamedTuple):
-    """Weighted particles for a series' last state."""
+class Score(NamedTuple):
+    """The gradient of the log-likelihood is `rest`, plus the sum of `by_row` if that is given."""
 
-    particles: jax.Array
-    weights: jax.Array
-    log_likelihood: jax.Array
-
-
-class Scatter(NamedTuple):
-    """How replicates at one point differ. Scores are whitened, so that one is a standard error."""
-
-    mean: np.ndarray  # of the score
-    variance: float  # of one score, summed over directions
-    squared_bias: float
-    value: float  # the log of the mean likelihood
-    value_error: float  # of that
-    value_deviation: float  # of one log-likelihood, in the worst series
-    num_replicates: int
+    by_row: Any
+    rest: Any
 
 
-class Evidence(Protocol):
-    """What a fit has measured at its estimate, and a way to measure another estimator there."""
+class Term(NamedTuple):
+    """What one observation has shown."""
 
-    @property
-    def scatter(self) -> Scatter: ...
+    log_likelihood: Any
+    effective_size: Any = np.inf
+    num_nan: Any = np.int32(0)
+    residuals: Any = None  # if they are exact
 
-    @property
-    def diagnostics(self) -> Diagnostics: ...
 
-    @property
-    def is_strained(self) -> bool:
-        """Whether noise or bias keeps the fit from its tolerance."""
+class Smoothed(NamedTuple):
+    """Each has a row for each time."""
 
-    @property
-    def is_familiar(self) -> bool:
-        """Whether this estimator was judged nearby, and kept."""
+    band: Band
+    paths: Any  # packed, along the second axis
+    effective_size: Any
 
-    @property
-    def num_rows(self) -> int:
-        """Time steps in all the series, padding included."""
 
-    def scatter_of(self, rival: "Estimator") -> Scatter: ...
+class Tracker(Protocol):
+    """Causal: filtered bands, residuals and forecasts read this."""
 
-    def values_of(self, rival: "Estimator") -> np.ndarray:
-        """A few log-likelihoods, which cost less than scores to compile and to run."""
+    def init(self, params: Any, u: Any, seed: Any) -> Any:
+        """The belief about the first state."""
+
+    def update(self, params: Any, belief: Any, now: Moment) -> tuple[Any, Term]:
+        """After the observation of `now`."""
+
+    def predict(self, params: Any, belief: Any, now: Moment) -> Any:
+        """About the state after that of `now`, or unchanged where the series ends."""
+
+    def law(self, belief: Any, for_draws: bool = False) -> Belief | Cloud:
+        """`for_draws` asks for enough particles to draw one observation from each."""
+
+
+class Likelihood(Protocol):
+    """What `fit` climbs."""
+
+    def warm_start(self, params: Any, rows: Rows) -> Any:
+        """What `run` would work out for itself if it were given no `warm`."""
+
+    def run(
+        self, params: Any, rows: Rows, seed: Any, warm: Any, scored: bool, audited: bool
+    ) -> Run:
+        """`scored` keeps a trail for `score`, and `audited` tries what the score assumes."""
+
+    def score(self, params: Any, rows: Rows, run: Run, by_row: bool) -> Score: ...
+
+
+class Smoother(Protocol):
+    def smooth(
+        self, params: Any, rows: Rows, seed: Any, level: Any, num_paths: int
+    ) -> tuple[Smoothed, Diagnostics]: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class Estimator:
-    """A model with a way to its likelihood. Hashable, so that equal ones share compiled code.
-
-    Methods that take arrays are pure and work on one series. The others run on the host.
-    """
+class Basis:
+    """A model and what is known of it. Hashable, so that equal ones share compiled code."""
 
     model: TracedModel
     layout: Layout
     structure: Structure
-    _: dataclasses.KW_ONLY
-    held: tuple[int, ...] = ()  # elements of the parameters whose score is not wanted
-    # What `corrected`, `refined` and `rescored` may change: "method", "score", "num_particles".
-    open_choices: frozenset[str] = dataclasses.field(default=frozenset(), compare=False)
+
+    @functools.cached_property
+    def basis(self) -> "Basis":
+        """For programs that serve every filter of this model."""
+        return Basis(self.model, self.layout, self.structure)
+
+    def log_observation(
+        self, params: Any, x: jax.Array, now: Moment, for_guide: bool = False
+    ) -> jax.Array:
+        """The log density, at one state, of whatever was observed at this step."""
+        parts = beside(self.model.observation(params, x, now.t, now.u), now.y, now.observed)
+        density = observing.for_guide if for_guide else observing.log_density
+        return added(density(law, y, seen, self.layout.has_partial_gaps) for law, y, seen in parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Filter(Basis, Likelihood, Smoother):
+    """A method: a likelihood and a smoother, with a tracker beside them."""
 
     method: ClassVar[str]
     is_exact: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = True  # with one key, nearby parameters get nearly the same error
     can_be_tempered: ClassVar[bool] = False
     takes_warm_start: ClassVar[bool] = False
+    is_tracked: ClassVar[bool] = True  # whether the tracker's terms can stand for a run
+    rows_at_once: ClassVar[int] = 1
 
-    def warm_start(self, params: Any, series: Series) -> Any:
-        """What `evaluate` would have to work out for itself if it were given no `start`."""
-        return None
-
-    def adopted(self, start: Any) -> Any:
-        """What serves this estimator of the warm start of the one that it succeeds."""
-        return None
-
-    def evaluate(
-        self, params: Any, series: Series, key: jax.Array, detail: Detail, start: Any = None
-    ) -> Evaluation:
+    @property
+    def tracker(self) -> Any:
+        """A `Tracker` that is a `Basis` too."""
         raise NotImplementedError
 
-    def filter(
-        self, params: Any, series: Series, key: jax.Array, level: Any
-    ) -> tuple[FilterResult, Diagnostics]:
-        raise NotImplementedError
+    def warm_start(self, params: Any, rows: Rows) -> Any:
+        return None
+
+    def adopted(self, warm: Any) -> Any:
+        """What serves this filter of another one's warm start."""
+        return None
 
     def smooth(
-        self, params: Any, series: Series, key: jax.Array, level: Any, num_paths: int
-    ) -> tuple[SmoothResult, Diagnostics]:
+        self, params: Any, rows: Rows, seed: Any, level: Any, num_paths: int
+    ) -> tuple[Smoothed, Diagnostics]:
         raise NotImplementedError
 
-    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
-        raise NotImplementedError
+    def check_memory(self, num_steps: int, keeps_history: bool) -> None:
+        """Raises if a series of that length would not fit."""
 
-    def forecast(
-        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
-    ) -> tuple[Forecast, Diagnostics]:
-        raise NotImplementedError
-
-    def log_observation(self, params: Any, x: jax.Array, now: Moment) -> jax.Array:
-        return log_observation(self.model, self.layout, params, x, now)
-
-    def raise_if_impossible(
-        self, diagnostics: Diagnostics, params: Any, panel: list[Series]
-    ) -> None:
-        health.raise_if_impossible(
-            diagnostics,
-            lambda i, t: diagnosis.explain(self.model, self.layout, params, panel[i], t),
+    def panel(self, series: list[Series], params: Any) -> Rows:
+        """The series along a leading axis, padded alike."""
+        lengths = np.array([len(one.y) for one in series], np.int32)
+        counts, is_staging = lengths + -lengths % self.rows_at_once, staging.is_staging()
+        # A user's `jit` compiles for each length anyway.
+        size = int(counts.max()) if is_staging else loops.capacity(int(counts.max()))
+        is_differentiated = self.is_exact and not staging.is_concrete(self, params, series)
+        skips = loops.skips_padding() and not is_differentiated
+        num_elements = sum(leaf.size for leaf in jax.tree.leaves(params))
+        return Rows(
+            stacked([moments(one, size) for one in series]),
+            lengths,
+            counts if skips and not (is_staging and counts.min() == size) else None,
+            np.ones((len(series), num_elements), bool),
+            np.ones(len(series), jnp.result_type(float)),
         )
-
-    def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> "Estimator | None":
-        """Another estimator, if even a single run shows that this one is the wrong choice."""
-        return None
-
-    def refined(self, evidence: Evidence) -> "Estimator | None":
-        """Another estimator, if replicates show that it would serve better."""
-        return None
-
-    def rescored(self) -> "Estimator | None":
-        """One with another kind of score, for when this one's disagrees with its values."""
-        return None
-
-    def goes_on_from(self, other: "Estimator") -> bool:
-        """Whether a fit may keep the point that `other` led it to."""
-        return self.method == other.method
-
-    def shares_score_with(self, other: "Estimator") -> bool:
-        return type(self) is type(other) and self.settings()["score"] == other.settings()["score"]
-
-    def score_fault(self, diagnostics: Diagnostics) -> str | None:
-        """Why the score cannot be right and what to do about it, if the runs have shown that."""
-        return None
-
-    def refuses_score(self, diagnostics: Diagnostics) -> Any:
-        """Whether the caller named a score that cannot be right. Works on traced values."""
-        return False
-
-    def warnings(self, diagnostics: Diagnostics) -> list[str]:
-        return []
-
-    def noise_remedy(self) -> str:
-        """A sentence on how to get less Monte Carlo error."""
-        return "Enable float64."
-
-    def settings(self) -> dict[str, Any]:
-        """`method`, `num_particles` and `score`, in a form that `log_likelihood` takes."""
-        raise NotImplementedError
-
-
-def differentiated(
-    function: Callable[[Any, Moment], tuple[jax.Array, Any]],
-    params: Any,
-    rows: Moment,
-    detail: Detail,
-) -> tuple[Any, Any, Any]:
-    """For `function(params, rows)`, a scalar and an extra: the extra, the score and its terms."""
-    if detail == "value":
-        return function(params, rows)[1], None, None
-    zeros = jax.tree.map(lambda leaf: jnp.zeros((len(rows.t), *leaf.shape), leaf.dtype), params)
-    (score, terms), extra = jax.grad(
-        lambda params, shift: function(params, rows._replace(shift=shift)), (0, 1), has_aux=True
-    )(params, zeros if detail == "terms" else None)
-    return extra, score, terms
-
-
-@dataclasses.dataclass(frozen=True)
-class ExactEstimator(Estimator):
-    """A filter without noise, which JAX differentiates as it stands."""
-
-    is_exact: ClassVar[bool] = True
-
-    def terms(self, params: Any, rows: Moment) -> tuple[jax.Array, Any]:
-        """The log-likelihood by time, and whether the method's assumption has failed."""
-        raise NotImplementedError
-
-    def evaluate(
-        self, params: Any, series: Series, key: jax.Array, detail: Detail, start: Any = None
-    ) -> Evaluation:
-        def total(params: Any, rows: Moment) -> Any:
-            terms, is_unsound = self.terms(params, rows)
-            return jnp.sum(terms), (terms, is_unsound)
-
-        rows = moments(series, len(series.y))
-        (terms, is_unsound), score, score_terms = differentiated(total, params, rows, detail)
-        terms, diagnostics = health.of_terms(terms)
-        return Evaluation(
-            terms,
-            diagnostics._replace(is_unsound=is_unsound),
-            score,
-            score_terms,
-        )
-
-    def filter_result(
-        self, band: Band, terms: jax.Array, residuals: jax.Array | None
-    ) -> tuple[FilterResult, Diagnostics]:
-        (terms, diagnostics), residuals = health.of_terms(terms), self.layout.by_name(residuals)
-        sizes, num_nan = jnp.full(len(terms), jnp.inf), jnp.zeros(len(terms), jnp.int32)
-        result = FilterResult.of(
-            band, jnp.sum(terms), sizes, residuals, diagnostics.impossible_at, num_nan
-        )
-        return result, diagnostics
-
-    def smooth_result(
-        self, band: Band, terms: jax.Array, paths: jax.Array
-    ) -> tuple[SmoothResult, Diagnostics]:
-        result = SmoothResult.of(
-            band, self.layout.state.unpack(paths), jnp.full(len(terms), jnp.inf)
-        )
-        return result, health.of_terms(terms)[1]
-
-    def settings(self) -> dict[str, Any]:
-        # Programs pass a fit's settings on to particle filters, so these have to suit one.
-        return {"method": self.method, "num_particles": 1024, "score": "auto"}

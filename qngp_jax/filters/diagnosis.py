@@ -13,16 +13,17 @@ from qngp_jax.data.prepare import Series
 from qngp_jax.distributions.bits import GENERATOR
 from qngp_jax.distributions.covariances import asymmetry
 from qngp_jax.distributions.families import SUM_TOLERANCE, Multinomial, log_density
+from qngp_jax.filters.base import Basis
 from qngp_jax.filters.origins import Origin, is_sound, origins_of, shown, sources_of
-from qngp_jax.filters.timeline import Moment, log_observation, moments, take
+from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.model.joint import Joint
 from qngp_jax.model.laws import BuiltIn, Custom, Law
 from qngp_jax.model.packing import is_real
 from qngp_jax.model.simulated import Simulated
 from qngp_jax.model.simulation import Simulation
 from qngp_jax.model.sites import Site
-from qngp_jax.model.traced import Layout, TracedModel
-from qngp_jax.programs import kept
+from qngp_jax.model.traced import TracedModel
+from qngp_jax.programs import staging
 from qngp_jax.programs.tracing import Traced
 
 NUM_PARTICLES = 1000
@@ -171,15 +172,17 @@ class _Failure(NamedTuple):
     density: jax.Array
 
 
-@kept.jit(2)
-def _replay(model: TracedModel, layout: Layout, params: Any, series: Series) -> _Failure:
+@staging.program
+def _replay(basis: Basis, params: Any, rows: Moment) -> _Failure:
+    model, layout = basis.model, basis.layout
+
     def keys_at(t: Any) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(0, impl=GENERATOR), t)
         return jax.random.split(key, NUM_PARTICLES + 1)
 
     def step(carry: tuple[jax.Array, jax.Array, _Failure], now: Moment) -> Any:
         parents, x, found = carry
-        densities = jax.vmap(lambda x: log_observation(model, layout, params, x, now))(x)
+        densities = jax.vmap(lambda x: basis.log_observation(params, x, now))(x)
         is_alive = jnp.isfinite(densities) & finite_rows(x)
         here = _Failure(
             now.t, parents[0], jax.random.key_data(keys_at(now.t)[1]), x[0], densities[0]
@@ -190,16 +193,17 @@ def _replay(model: TracedModel, layout: Layout, params: Any, series: Series) -> 
         moved = jax.vmap(lambda x, key: model.transition(params, x, now.t, now.u).sample(key))
         return (parents, moved(parents, keys[1:]).astype(x.dtype), found), None
 
-    x = jax.vmap(model.initial(params, take(series.inputs, 0)).sample)(keys_at(0)[1:]).astype(
+    x = jax.vmap(model.initial(params, take(rows.u, 0)).sample)(keys_at(0)[1:]).astype(
         layout.state_dtype
     )
     none = _Failure(jnp.int32(-1), x[0], jnp.zeros(2, jnp.uint32), x[0], jnp.zeros(()))
-    return jax.lax.scan(step, (x, x, none), moments(series, len(series.y)))[0][2]
+    return jax.lax.scan(step, (x, x, none), rows)[0][2]
 
 
-def explain(model: TracedModel, layout: Layout, params: Any, series: Series, t: int) -> str | None:
+def explain(basis: Basis, params: Any, series: Series, t: int) -> str | None:
     """For a filter that failed at step `t`. None if a plain one does not fail alike."""
-    found, rows = _replay(model, layout, params, series), moments(series, len(series.y))
+    model, rows = basis.model, jax.tree.map(jnp.asarray, moments(series, len(series.y)))
+    found = _replay(basis, params, rows)
     if not 0 <= found.t <= t:
         return None
     now, key = take(rows, found.t), jax.random.wrap_key_data(found.key, impl=GENERATOR)
@@ -218,7 +222,7 @@ def explain(model: TracedModel, layout: Layout, params: Any, series: Series, t: 
     return cause and f"{where} {cause}"
 
 
-@kept.jit(1)
+@staging.program
 def _first_step(model: TracedModel, params: Any, u: Any) -> tuple[Any, list[jax.Array]]:
     first = model.initial(params, u)
     x = first.loc if hasattr(first, "loc") else first.sample(jax.random.key(0))

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qngp_jax import _linalg
 from qngp_jax.programs.tracing import closure_converted
@@ -26,6 +27,17 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def inner(left: jax.Array, right: jax.Array) -> jax.Array:
     return product(left[None], right)[0]
+
+
+def symmetric(matrix: jax.Array) -> jax.Array:
+    return matrix if len(matrix) == 1 else (matrix + matrix.T) / 2
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """Without the gather of `jnp.diagonal`, whose gradient is a loop."""
+    if len(matrix) == 1:
+        return matrix[0]
+    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
 def jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[jax.Array, Any]:

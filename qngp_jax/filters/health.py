@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from qngp_jax.programs import staging
 
 NAN_SLOPE = (
     "Check for a root or logarithm at zero, such as jnp.sqrt of a clipped state or of the interval "
@@ -37,14 +37,35 @@ class Diagnostics(NamedTuple):
         return collapses(self.least_effective_size)
 
 
-def first(flags: jax.Array) -> jax.Array:
-    return jnp.where(flags.any(), jnp.argmax(flags), -1).astype(jnp.int32)
+class Health(NamedTuple):
+    """Of a particle filter, with one entry for each row."""
+
+    log_likelihood: Any
+    effective_size: Any
+    num_nan: Any
+
+    def diagnostics(self, length: Any) -> Diagnostics:
+        xp = staging.numpy()
+        terms, sizes, num_nan = map(xp.asarray, self)
+        is_real = xp.arange(len(terms)) < length
+        sizes = xp.where(is_real, sizes, np.inf)
+        return Diagnostics(
+            first(terms == -np.inf),
+            first(is_real & (num_nan > 0)),
+            sizes.argmin().astype(np.int32),
+            sizes.min(),
+        )
 
 
-def of_terms(terms: jax.Array) -> tuple[jax.Array, Diagnostics]:
+def first(flags: Any) -> Any:
+    return staging.numpy().where(flags.any(), flags.argmax(), -1).astype(np.int32)
+
+
+def of_terms(terms: Any) -> tuple[Any, Diagnostics]:
     """An exact filter's terms with -inf in place of NaN, and where they first failed."""
-    failed = ~jnp.isfinite(terms)
-    return jnp.where(failed, -jnp.inf, terms), Diagnostics(first(failed), first(jnp.isnan(terms)))
+    xp = staging.numpy()
+    failed = ~xp.isfinite(terms := xp.asarray(terms))
+    return xp.where(failed, -np.inf, terms), Diagnostics(first(failed), first(xp.isnan(terms)))
 
 
 def collapses(least_effective_size: Any, num_particles: int = 20) -> np.ndarray:

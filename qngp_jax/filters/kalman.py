@@ -6,47 +6,23 @@ through the filter's own reflections, so it inverts nothing and allows singular 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import live_if
-from qngp_jax.data.prepare import Series
-from qngp_jax.distributions.gaussian import Gaussian
+from qngp_jax._arrays import live_if, select
 from qngp_jax.distributions.logarithm import LOG_ROOT_TWO_PI
-from qngp_jax.filters import factors, health
-from qngp_jax.filters.base import Ending, ExactEstimator
+from qngp_jax.filters import factors, noise
+from qngp_jax.filters.base import Smoothed, Term
+from qngp_jax.filters.beliefs import Belief, flat_gaussian
+from qngp_jax.filters.exact import Exact
 from qngp_jax.filters.factors import product
 from qngp_jax.filters.health import Diagnostics
-from qngp_jax.filters.results import Band, FilterResult, Forecast, KalmanResult, SmoothResult
-from qngp_jax.filters.summaries import normal_band
-from qngp_jax.filters.timeline import Moment, extended, moments, take
-
-NUM_DRAWS = 256  # of the last state, where a forecast has to be simulated
-
-
-class Belief(NamedTuple):
-    mean: jax.Array
-    factor: jax.Array
-
-    def rows(self, start: int, stop: int | None = None) -> "Belief":
-        return Belief(self.mean[start:stop], self.factor[start:stop])
-
-
-class _Step(NamedTuple):
-    term: jax.Array
-    residuals: jax.Array
-    predicted: Belief
-    expected: Belief  # the observation
-    filtered: Belief
-    # For the smoother: w is `remainder`, plus `link` times the next step's w.
-    link: jax.Array
-    remainder: Belief
-
-
-def flat_gaussian(gaussian: Gaussian) -> Belief:
-    return Belief(gaussian.loc.ravel().astype(float), gaussian.flat_factor().astype(float))
+from qngp_jax.filters.noise import Use
+from qngp_jax.filters.readers.bands import band_of
+from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.programs import loops, staging
 
 
 def _through(function: Callable[[jax.Array], Any], state: Belief) -> Belief:
@@ -95,105 +71,72 @@ def _condition(joint: Belief, now: Moment, size: int) -> tuple[Belief, jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Kalman(ExactEstimator):
+class Kalman(Exact):
+    """Rows of a belief beyond the state's are carried along, and conditioned with it."""
+
     method: ClassVar[str] = "kalman"
 
-    def _run(self, params: Any, rows: Moment, smooths: bool = False) -> _Step:
-        model, shape, size = self.model, self.layout.state_shape, self.layout.state_size
+    def law(self, belief: Belief, for_draws: bool = False) -> Belief:
+        return belief
 
-        def step(state: Belief, now: Moment) -> tuple[Belief, _Step]:
-            own = now.own(params)
-            expected = _through(
-                lambda x: model.observation(own, x.reshape(shape), now.t, now.u), state
-            )
-            tracked = Belief(jnp.zeros(size * smooths), jnp.eye(size * smooths, size))
-            joint = _stacked(expected, _stacked(state, tracked))
-            joint, term, residuals = _condition(joint, now, size)
-            filtered, moving = joint.rows(0, size), live_if(now.moves, own)
-            following = _through(
-                lambda x: model.transition(moving, x.reshape(shape), now.t, now.u),
-                live_if(now.moves, filtered),
-            )
-            following = jax.tree.map(lambda leaf: jnp.where(now.moves, leaf, 0), following)
-            joint = _stacked(following, joint.rows(size))
-            columns, rest = factors.compress(joint.factor, size)
-            remainder = Belief(joint.mean, rest).rows(size)
-            return Belief(jnp.where(now.moves, following.mean, state.mean), columns[:size]), _Step(
-                term, residuals, state, expected, filtered, columns[size:], remainder
-            )
+    def start(self, params: Any, u: Any) -> tuple[Belief, bool]:
+        return flat_gaussian(self.model.initial(params, u)).squared(), False
 
-        first = flat_gaussian(model.initial(params, take(rows.u, 0)))
-        if first.factor.shape != (size, size):
-            first = first._replace(factor=factors.compress(first.factor, size)[0])
-        return jax.lax.scan(step, first, rows)[1]
+    def expected(self, params: Any, state: Belief, now: Moment) -> Belief:
+        """The law of the observation."""
+        shape = self.layout.state_shape
+        return _through(lambda x: self.model.observation(params, x.reshape(shape), *now[:2]), state)
 
-    def terms(self, params: Any, rows: Moment) -> tuple[jax.Array, Any]:
-        return self._run(params, rows).term, False
+    def update(self, params: Any, belief: Belief, now: Moment) -> tuple[Belief, Term]:
+        size = self.layout.state_size
+        joint = _stacked(self.expected(params, belief.rows(0, size), now), belief)
+        belief, term, residuals = _condition(joint, now, size)
+        return belief, Term(term, residuals=residuals)
 
-    @staticmethod
-    def _band_of(belief: Belief, level: Any, shape: Any, by_name: Callable[[Any], Any]) -> Band:
-        mean, deviations = belief.mean, factors.deviations(belief.factor)
-        band = normal_band(mean.reshape(-1, *shape), deviations.reshape(-1, *shape), level)
-        return Band(*map(by_name, band))
-
-    def _band(self, belief: Belief, level: Any) -> Band:
-        return self._band_of(belief, level, self.layout.state_shape, self.layout.state.split)
-
-    def covariances(self, params: Any, series: Series) -> tuple[KalmanResult, Diagnostics]:
-        run, shape = self._run(params, moments(series, len(series.y))), self.layout.state_shape
-        (mean, factor), (terms, diagnostics) = run.filtered, health.of_terms(run.term)
-        split, covariance = (
-            self.layout.state.split,
-            (factor @ factor.mT).reshape(-1, *shape, *shape),
+    def _moved(self, params: Any, belief: Belief, now: Moment) -> tuple[Belief, jax.Array]:
+        """With a square factor for the state, and the columns that only the other rows have."""
+        shape, size = self.layout.state_shape, self.layout.state_size
+        params, state = live_if(now.moves, (params, belief.rows(0, size)))
+        following = _through(
+            lambda x: self.model.transition(params, x.reshape(shape), now.t, now.u), state
         )
-        if not self.layout.state.is_plain:  # a block for each pair of leaves
-            covariance = jax.tree.map(
-                lambda rows: split(jnp.moveaxis(rows, 1, -1)), split(covariance)
-            )
-        return KalmanResult(
-            split(mean.reshape(-1, *shape)), covariance, jnp.sum(terms)
-        ), diagnostics
+        still = _stacked(following.rows(0, 0), belief)
+        mean, factor = select(now.moves, _stacked(following, belief.rows(size)), still)
+        columns, rest = factors.compress(factor, size)
+        return Belief(mean, columns), rest[size:]
 
-    def filter(
-        self, params: Any, series: Series, key: jax.Array, level: Any
-    ) -> tuple[FilterResult, Diagnostics]:
-        run = self._run(params, moments(series, len(series.y)))
-        return self.filter_result(self._band(run.filtered, level), run.term, run.residuals)
+    def move(self, params: Any, belief: Belief, now: Moment) -> tuple[Belief, bool]:
+        return self._moved(params, belief, now)[0], False
+
+    @staging.program
+    def _smoothed(
+        self, params: Any, rows: Rows, predicted: Belief, seed: Any, level: Any, *, num_paths: int
+    ) -> Smoothed:
+        size = self.layout.state_size
+        standard = Belief(jnp.zeros(size), jnp.eye(size))
+
+        def step(carry: tuple[Belief, jax.Array], row: tuple[Belief, Moment, jax.Array]) -> Any:
+            (later, draws), ((centre, root), now, index) = carry, row
+            joint = self.update(params, _stacked(row[0], standard), now)[0]
+            # This row's w is `mean`, plus `link` times the next row's, plus noise through `rest`.
+            joint, rest = self._moved(params, joint, now)
+            mean, link = joint.rows(size)
+            fresh = noise.normals(seed, Use.PATHS, index, (rest.shape[1], num_paths))
+            draws = mean[:, None] + product(link, draws) + product(rest, fresh.astype(float))
+            spread = jnp.hstack([product(link, later.factor), rest])
+            w = Belief(mean + product(link, later.mean), spread).squared()
+            state = Belief(centre + product(root, w.mean), product(root, w.factor))
+            paths = (centre[:, None] + product(root, draws)).T.reshape(-1, *self.layout.state_shape)
+            carry = select(index < rows.length, (w, draws), carry)  # padding could turn w
+            return carry, Smoothed(band_of(self, state, level), paths, jnp.inf)
+
+        last = standard, noise.normals(seed, Use.START, 0, (size, num_paths)).astype(float)
+        steps = predicted, rows.moments, jnp.arange(rows.size)
+        return loops.scan(step, last, steps, rows.count, reverse=True)[1]
 
     def smooth(
-        self, params: Any, series: Series, key: jax.Array, level: Any, num_paths: int
-    ) -> tuple[SmoothResult, Diagnostics]:
-        size, length = self.layout.state_size, len(series.y)
-        run = self._run(params, moments(series, length), smooths=True)
-
-        def step(carry: tuple[Belief, jax.Array], row: tuple[_Step, jax.Array]) -> Any:
-            (later, draws), (now, key) = carry, row
-            mean, factor = now.remainder
-            noise = jax.random.normal(key, (factor.shape[1], num_paths), float)
-            draws = mean[:, None] + now.link @ draws + factor @ noise
-            factor = factors.compress(jnp.hstack([now.link @ later.factor, factor]), size)[0]
-            w, (centre, root) = Belief(mean + now.link @ later.mean, factor), now.predicted
-            state = Belief(centre + root @ w.mean, root @ w.factor)
-            return (w, draws), (state, centre[:, None] + root @ draws)
-
-        last = Belief(jnp.zeros(size), jnp.zeros((size, size))), jnp.zeros((size, num_paths))
-        rows = (run, jax.random.split(key, length))
-        states, paths = jax.lax.scan(step, last, rows, reverse=True)[1]
-        paths = jnp.moveaxis(paths, 2, 0).reshape(num_paths, length, *self.layout.state_shape)
-        return self.smooth_result(self._band(states, level), run.term, paths)
-
-    def ending(self, params: Any, series: Series, key: jax.Array) -> tuple[Ending, Diagnostics]:
-        run = self._run(params, moments(series, len(series.y)))
-        (mean, factor), (terms, diagnostics) = take(run.filtered, -1), health.of_terms(run.term)
-        draws = mean[None] + jax.random.normal(key, (NUM_DRAWS, factor.shape[1])) @ factor.T
-        draws = draws.reshape(-1, *self.layout.state_shape).astype(self.layout.state_dtype)
-        return Ending(draws, jnp.full(NUM_DRAWS, 1 / NUM_DRAWS), jnp.sum(terms)), diagnostics
-
-    def forecast(
-        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
-    ) -> tuple[Forecast, Diagnostics]:
-        whole = extended(series, future, num_steps)
-        run = self._run(params, moments(whole, len(whole.y)))
-        ahead = take(run, slice(-num_steps, None))
-        band = self._band_of(ahead.expected, level, series.y.shape[1:], self.layout.by_name)
-        return Forecast(*band, self._band(ahead.predicted, level)), health.of_terms(run.term)[1]
+        self, params: Any, rows: Rows, seed: Any, level: Any, num_paths: int
+    ) -> tuple[Smoothed, Diagnostics]:
+        run = self.run(params, rows, seed, None, True, False)
+        found = self._smoothed(params, rows, run.trail, seed, level, num_paths=num_paths)
+        return found, run.diagnostics

@@ -1,88 +1,75 @@
-"""A series as one row for each time step, and the model's densities at a row."""
+"""A series as one row for each time step, padded so that nearby lengths share compiled code."""
 
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from qngp_jax import _checks
 from qngp_jax.data.prepare import Series
-from qngp_jax.distributions.covariances import added
-from qngp_jax.distributions.gaussian import MultivariateNormal
-from qngp_jax.model.joint import beside
-from qngp_jax.model.traced import Layout, TracedModel
 
 T = TypeVar("T")
 
 
 class Moment(NamedTuple):
-    """What one time step knows of the data."""
+    """What one time step knows of the data. Padding sees nothing and stands still."""
 
-    t: jax.Array
+    t: Any
     u: Any
-    y: jax.Array  # gaps are filled, so that no NaN reaches a gradient
-    observed: jax.Array
-    y_next: jax.Array
-    next_is_complete: jax.Array
-    moves: jax.Array  # whether the series goes on to t + 1
-    power: Any
-    shift: Any = None  # zeros added to this step's parameters, whose gradient is its score
+    y: Any = None  # gaps are filled, so that no NaN reaches a gradient
+    observed: Any = None
+    y_next: Any = None  # for a proposal
+    next_is_complete: Any = None
+    moves: Any = True  # whether the series goes on to t + 1
     substep: Any = None  # where a row stands for a part of the step
-    guide: Any = None  # see `Sampler.guide`
-
-    def own(self, params: T) -> T:
-        return params if self.shift is None else jax.tree.map(jnp.add, params, self.shift)
+    power: Any = None  # see `Rows`
+    guide: Any = None  # see `Sampler.is_guided`
 
 
-def moments(series: Series, num_rows: int) -> Moment:
-    """The series as `num_rows` steps; those beyond its length see nothing and stand still."""
-    steps = jnp.arange(num_rows, dtype=jnp.int32)
-    t = jnp.minimum(steps, series.length - 1)
-    y = jnp.asarray(series.y)[t]
-    column = steps.reshape(-1, *[1] * (y.ndim - 1))
-    present = ~jnp.isnan(y)
-    # The first observed value is the safest guess at something inside the support.
-    filler = jnp.take_along_axis(y, jnp.argmax(present, axis=0, keepdims=True), axis=0)
-    y = jnp.where(present, y, jnp.where(jnp.isnan(filler), 1, filler))
-    complete = present.reshape(num_rows, -1).all(axis=1)
-    return Moment(
-        t,
-        jax.tree.map(lambda leaf: jnp.asarray(leaf)[t], series.inputs),
-        y,
-        present & (column < series.length),
-        jnp.roll(y, -1, axis=0),
-        jnp.roll(complete, -1),
-        steps < series.length - 1,
-        None if series.power is None else jnp.full(num_rows, series.power),
-    )
+class Rows(NamedTuple):
+    """All that a filter is given of one series, or of several along a leading axis."""
 
+    moments: Moment
+    length: Any  # without the padding
+    count: Any  # of the rows that loops visit, or None for all
+    is_free: Any  # for each element of the parameters, whether its score is wanted
+    power: Any  # tempers the observation density
 
-def extended(series: Series, future: Any, num_steps: int) -> Series:
-    """The series followed by steps with the `future` inputs and no observations."""
-    gaps = jnp.full((num_steps, *series.y.shape[1:]), jnp.nan, series.y.dtype)
-    y, inputs = jax.tree.map(
-        lambda past, new: jnp.concatenate([past, new]), (series.y, series.inputs), (gaps, future)
-    )
-    return Series(y, inputs, series.length + num_steps)
+    @property
+    def size(self) -> int:
+        return self.moments.t.shape[-1]
+
+    @property
+    def first_input(self) -> Any:
+        return take(self.moments.u, 0)
 
 
 def take(rows: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
-def _log_density(distribution: Any, y: jax.Array, observed: jax.Array, has_gaps: bool) -> jax.Array:
-    if has_gaps and isinstance(distribution, MultivariateNormal):
-        return distribution.log_prob(y, observed)
-    terms = distribution.log_prob(y)
-    if jnp.shape(terms) == y.shape:
-        return jnp.sum(jnp.where(observed, terms, 0))
-    # A joint density cannot use part of an observation.
-    unusable = jnp.where(observed.any(), -jnp.inf, 0)
-    return jnp.where(observed.all(), jnp.sum(terms), unusable)
+def moments(series: Series, size: int) -> Moment:
+    xp: Any = jnp if _checks.is_traced(series.y) else np
+    steps, length = np.arange(size, dtype=np.int32), len(series.y)
+    t = np.minimum(steps, length - 1)
+    y = xp.asarray(series.y)[t]
+    present = ~xp.isnan(y)
+    # The first observed value is the safest guess at something inside the support.
+    filler = xp.take_along_axis(y, xp.argmax(present, axis=0, keepdims=True), axis=0)
+    y = xp.where(present, y, xp.where(xp.isnan(filler), 1, filler))
+    following = np.minimum(t + 1, length - 1)
+    return Moment(
+        t,
+        jax.tree.map(lambda u: (u if _checks.is_traced(u) else np.asarray(u))[t], series.inputs),
+        y,
+        present & (steps < length).reshape(-1, *[1] * (y.ndim - 1)),
+        y[following],
+        present.reshape(size, -1).all(axis=1)[following],
+        steps < length - 1,
+    )
 
 
-def log_observation(
-    model: TracedModel, layout: Layout, params: Any, x: jax.Array, now: Moment
-) -> jax.Array:
-    """The log density, at one state, of whatever was observed at this step."""
-    parts = beside(model.observation(params, x, now.t, now.u), now.y, now.observed)
-    return added(_log_density(law, y, seen, layout.has_partial_gaps) for law, y, seen in parts)
+def stacked(items: list[T]) -> T:
+    xp: Any = jnp if _checks.is_traced(items) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *items)

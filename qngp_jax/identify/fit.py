@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
@@ -15,30 +14,33 @@ from tqdm import tqdm
 from qngp_jax import _checks
 from qngp_jax._arrays import Static
 from qngp_jax.analysis.slopes import about_no_slope, slopeless_leaves
-from qngp_jax.data.prepare import Prepared, prepare, stack
-from qngp_jax.filters import devices, diagnosis
+from qngp_jax.data.prepare import Prepared, prepare
+from qngp_jax.filters import devices, diagnosis, noise
 from qngp_jax.identify import monte_carlo, stages
 from qngp_jax.identify.kept_data import sealed
-from qngp_jax.identify.objective import Given, Ledger, Objective, Problem
+from qngp_jax.identify.objective import Ledger, Objective, Prior, Problem
 from qngp_jax.identify.parameterisation import Parameterisation, fixed_names, parameterise
+from qngp_jax.identify.progress import Progress
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
 from qngp_jax.identify.state import FitState, Request
-from qngp_jax.identify.verdict import on_user_scale, verdict
+from qngp_jax.identify.verdict import verdict
 from qngp_jax.model.constraints import Names, check_params
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.model.pinned import pinned
 from qngp_jax.model.traced import abstract_arguments
 from qngp_jax.policy import choose
+from qngp_jax.programs import staging
 from qngp_jax.programs.tracing import Traced
 
 
-def _traced_prior(log_prior: Callable[[Any], Any] | None, data: Prepared) -> Traced | None:
+def _traced_prior(log_prior: Callable[[Any], Any] | None, data: Prepared) -> Prior | None:
     if log_prior is None:
         return None
     if not callable(log_prior):
         raise TypeError("`log_prior` must be a function from the parameters to a log density.")
     examples = abstract_arguments(data.params, None)[:1]
-    return Traced(lambda params: log_prior(data.static.joined(params)), examples, log_prior)
+    traced = Traced(lambda params: log_prior(data.static.joined(params)), examples, log_prior)
+    return Prior(data.model, traced)
 
 
 def _free_without_slope(data: Prepared, parameterisation: Parameterisation) -> list[str]:
@@ -49,8 +51,10 @@ def _free_without_slope(data: Prepared, parameterisation: Parameterisation) -> l
 
 def _result(state: FitState, static: Static, stuck: list[str], **kept: Any) -> FitResult:
     objective, found = state.objective, verdict(state)
-    parameterisation, panel = objective.problem.parameterisation, objective.given.panel
-    visited = np.array([on_user_scale(state, point)[0] for point, _ in state.history])
+    problem, parameterisation = objective.problem, objective.problem.parameterisation
+    visited = np.array(
+        [parameterisation.to_values(point, problem.held) for point, _ in state.history]
+    )
     trace = FitTrace(
         parameterisation.to_tree(visited.reshape(len(visited), len(found.values))),
         np.array([value for _, value in state.history]),
@@ -60,7 +64,7 @@ def _result(state: FitState, static: Static, stuck: list[str], **kept: Any) -> F
         value, error = monte_carlo.pooled_log_likelihood(state.replicates.log_likelihoods)
     if stuck:
         found.warnings.insert(0, f"Not converged, and held at the start: {about_no_slope(stuck)}")
-    present = ~np.isnan(panel.y).reshape(*panel.y.shape[:2], -1).all(axis=2)
+    gaps = (np.isnan(one.y).reshape(len(one.y), -1).all(axis=1) for one in problem.series)
     return FitResult(
         params=static.joined(as_params(parameterisation, found.values)),
         stderr=as_params(parameterisation, np.sqrt(np.diag(found.covariance))),
@@ -70,9 +74,7 @@ def _result(state: FitState, static: Static, stuck: list[str], **kept: Any) -> F
         log_likelihood_error=error,
         converged=bool(state.converged) and not stuck,
         warnings=tuple(found.warnings),
-        num_observations=int(
-            sum(row[:n].sum() for row, n in zip(present, panel.length, strict=True))
-        ),
+        num_observations=int(sum(np.sum(~rows) for rows in gaps)),
         num_iterations=len(state.history),
         num_evaluations=objective.ledger.num_evaluations,
         start_log_likelihoods=state.start_values,
@@ -80,7 +82,7 @@ def _result(state: FitState, static: Static, stuck: list[str], **kept: Any) -> F
         _layout=parameterisation,
         _is_exact=objective.estimator.is_exact,
         _spread=found.spread and tuple(found.spread),
-        _key_data=objective.given.key_data,
+        _key_data=problem.seed,
         **objective.estimator.settings(),
         **kept,
     )
@@ -178,23 +180,20 @@ def fit(
         stderr,
     )
     estimator = choose.for_fit(data, options, parameterisation.held)
-    problem = Problem(
-        estimator, parameterisation, _traced_prior(log_prior, data), devices.check_mesh(mesh)
-    )
-    # Plain arrays, which every process of a distributed run can pass in.
-    key_data = np.asarray(jax.random.bits(_checks.typed_key(key), (2,), jnp.uint32))
-    given = Given(held.astype(jnp.result_type(float)), stack(data.series), key_data)
+    estimator.filter.check_memory(max(len(series.y) for series in data.series), True)
+    prior, mesh = _traced_prior(log_prior, data), devices.check_mesh(mesh)
+    problem = Problem(parameterisation, held, data.series, prior, noise.seed_of(key), mesh)
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
     # A trial point that overflows is rejected.
     with (
-        tqdm(desc="compiling", unit=" filters", disable=not progress, leave=False) as bar,
+        tqdm(desc="starting", unit=" filters", disable=not progress, leave=False) as bar,
         np.errstate(over="ignore", invalid="ignore"),
+        staging.announcing((line := Progress(bar)).compiling),
     ):
-        ledger = Ledger(bar.update, bar.set_description_str)
-        objective = Objective(problem, given, ledger).tempered(1)
-        state = FitState.begin(request, objective)
+        ledger = Ledger(line.count, line.announce)
+        state = FitState.begin(request, Objective.of(problem, estimator, ledger))
         try:
             state = stages.run(state.checkpointed())
         except KeyboardInterrupt:

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from qngp_jax.filters.base import Scatter
 from qngp_jax.identify.climbers.base import rough_whitening
 from qngp_jax.identify.objective import Evaluations
+from qngp_jax.policy.estimator import Scatter
 
 
 def guessed_whitening(rows: Evaluations, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:

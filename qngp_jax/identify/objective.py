@@ -10,42 +10,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from qngp_jax._arrays import full_precision
 from qngp_jax.data.prepare import Series
-from qngp_jax.filters import devices
-from qngp_jax.filters.base import Detail, Estimator
+from qngp_jax.filters import devices, noise
+from qngp_jax.filters.devices import Detail, Evaluation
 from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.timeline import Rows, stacked, take
 from qngp_jax.identify.parameterisation import Parameterisation
-from qngp_jax.programs.compiling import run_each
+from qngp_jax.model.traced import TracedModel
+from qngp_jax.policy.estimator import Estimator
+from qngp_jax.programs import kept, staging
+from qngp_jax.programs.tracing import Traced, without_constants
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    model: TracedModel  # with which its code is kept
+    log_density: Traced
+
+    def value(self, params: Any) -> jax.Array:
+        return jnp.sum(self.log_density(params)).astype(float)
+
+    @staging.program
+    def value_and_slope(self, params: Any) -> tuple[jax.Array, Any]:
+        return jax.value_and_grad(self.value)(params)
 
 
 class Problem(NamedTuple):
-    """The part of a fit that its compiled code depends on."""
+    """All that a fit holds constant."""
 
-    estimator: Estimator
     parameterisation: Parameterisation
-    log_prior: Callable[[Any], Any] | None
+    held: np.ndarray  # every element's value, of which the fixed ones are used
+    series: list[Series]
+    prior: Prior | None
+    seed: np.ndarray
     mesh: Mesh | None
 
     @property
-    def model(self) -> Any:
-        return self.estimator.model
+    def dtype(self) -> Any:
+        return jnp.result_type(float)
 
-    def prior_term(self, free: jax.Array, held: jax.Array) -> jax.Array:
-        if self.log_prior is None:
-            return jnp.zeros((), free.dtype)
-        return jnp.sum(self.log_prior(self.params(free, held))).astype(free.dtype)
+    @property
+    def is_free(self) -> np.ndarray:
+        """For each element."""
+        is_free = np.ones(len(self.held), bool)
+        is_free[list(self.parameterisation.held)] = False
+        return is_free
 
-    def params(self, free: jax.Array, held: jax.Array) -> Any:
-        return self.parameterisation.to_tree(self.parameterisation.to_values(free, held))
-
-
-class Given(NamedTuple):
-    """The arrays that a fit holds constant."""
-
-    held: Any
-    panel: Series
-    key_data: Any
+    def params(self, free: np.ndarray) -> Any:
+        return self.parameterisation.to_tree(self.parameterisation.to_values(free, self.held))
 
 
 class Evaluations(NamedTuple):
@@ -78,86 +90,64 @@ def join(parts: Sequence[Evaluations]) -> Evaluations:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
 
-def key_for(given: Given, draw: jax.Array) -> jax.Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(given.key_data, impl="threefry2x32"), draw)
+def _elements(tree: Any, num_axes: int) -> np.ndarray:
+    """The leaves side by side, after their leading axes."""
+    leaves = [np.reshape(leaf, (*leaf.shape[:num_axes], -1)) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate(leaves, axis=-1, dtype=float)
 
 
-def _by_stretch(terms: jax.Array, width: int) -> jax.Array:
-    """Sums (rows, series, time, size) over stretches of time."""
-    padded = jnp.pad(terms, [(0, 0), (0, 0), (0, -terms.shape[2] % width), (0, 0)])
-    shape = (*terms.shape[:2], padded.shape[2] // width, width, terms.shape[3])
-    return padded.reshape(shape).sum(axis=3)
+def _by_stretch(terms: np.ndarray, width: int) -> np.ndarray:
+    """Sums (rows, series, time, ...) over stretches of time."""
+    return np.add.reduceat(terms, np.arange(0, terms.shape[2], width), axis=2)
 
 
-def _long_run_variance(terms: jax.Array) -> jax.Array:
+def _squares(terms: np.ndarray) -> np.ndarray:
+    rows = terms.reshape(len(terms), math.prod(terms.shape[1:3]), terms.shape[3])
+    # What the filter's own precision would lose says nothing, and its inverse would be a vast step.
+    squares = rows.mT @ rows
+    return np.where(np.abs(squares) < np.finfo(jnp.result_type(float)).tiny, 0, squares)
+
+
+def _long_run_variance(terms: np.ndarray) -> np.ndarray:
     """Neighbouring terms of a smoothed score partly cancel, so they are summed before squaring."""
     _, num_series, length, size = terms.shape
     width = max(1, min(math.isqrt(2 * length), num_series * length // (4 * max(size, 1))))
-    sums = _by_stretch(terms, width)
-    return jnp.einsum("rsbf,rsbg->rfg", sums, sums)
+    return _squares(_by_stretch(terms, width))
 
 
-@full_precision
-def launch(
+def _summarised(
     problem: Problem,
-    detail: Detail,
-    given: Given,
-    points: jax.Array,
-    draws: jax.Array,
-    starts: Any,
-    num_wanted: jax.Array,
-) -> Any:
-    """`Evaluations` at the rows of `points`, or for the detail "value" their values alone."""
-    estimator, parameterisation, _, mesh = problem
-    params = jax.vmap(problem.params, (0, None))(points, given.held)
-    keys = jax.vmap(key_for, (None, 0))(given, draws)
-    result = devices.evaluate(
-        estimator, detail, mesh, params, given.panel, keys, starts, num_wanted
-    )
-    prior, pull = jax.vmap(jax.value_and_grad(problem.prior_term), (0, None))(points, given.held)
-    log_likelihoods = result.terms.sum(axis=2)
-    if detail == "value":
-        return log_likelihoods.sum(axis=1) + prior
-    slopes = jax.vmap(jax.jacfwd(parameterisation.to_values), (0, None))(points, given.held)
+    found: Evaluation,
+    warm: list[Any],
+    slopes: np.ndarray,
+    prior: np.ndarray,
+    pull: np.ndarray,
+) -> Evaluations:
+    """`slopes` are those of the elements by the free coordinates. `pull` is the prior's."""
+    assert found.score is not None
     # The score of a fixed parameter may be NaN, as at a variance of zero.
-    wanted = np.setdiff1d(np.arange(len(given.held)), parameterisation.held)
-
-    def unconstrained(tree: Any, num_axes: int) -> jax.Array:
-        leaves = [leaf.reshape(*leaf.shape[:num_axes], -1) for leaf in jax.tree.leaves(tree)]
-        elements = jnp.concatenate(leaves, axis=-1)[..., wanted]
-        return jnp.einsum("r...e,ref->r...f", elements, slopes[:, wanted])
-
-    scores, terms = unconstrained(result.score, 2), unconstrained(result.score_terms, 3)
-    width = math.isqrt(terms.shape[2])
-    stretch_values = _by_stretch(result.terms[..., None], width)[..., 0]
-    stretch_scores = _by_stretch(terms, width)
-    terms = jnp.concatenate([terms, (scores - terms.sum(axis=2))[:, :, None]], axis=2)
-    outer_products = jnp.einsum("rstf,rstg->rfg", terms, terms)
-    rounding = 4 * jnp.finfo(points.dtype).eps * jnp.abs(result.terms).sum(axis=(1, 2))
+    is_free, length = problem.is_free, max(len(series.y) for series in problem.series)
+    values, slopes = found.terms[:, :, :length].astype(float), slopes[:, is_free]
+    by_row, rest = _elements(found.score.by_row, 3)[:, :, :length], _elements(found.score.rest, 2)
+    terms = np.concatenate([by_row, rest[:, :, None]], axis=2)[..., is_free] @ slopes[:, None]
+    log_likelihoods, scores, outer_products = values.sum(axis=2), terms.sum(axis=2), _squares(terms)
+    rounding = 4 * np.finfo(problem.dtype).eps * np.abs(values).sum(axis=(1, 2))
+    starts = np.empty(len(warm), object)
+    for row, start in enumerate(warm):
+        starts[row] = start if jax.tree.leaves(start) else None
     return Evaluations(
         log_likelihoods,
         scores,
-        stretch_values,
-        stretch_scores,
+        _by_stretch(values, math.isqrt(length)),
+        _by_stretch(terms[:, :, :length], math.isqrt(length)),
         log_likelihoods.sum(axis=1) + prior,
-        jnp.linalg.norm(result.diagnostics.value_error, axis=1) + rounding,
-        scores.sum(axis=1) + pull,
+        np.linalg.norm(found.diagnostics.value_error, axis=1) + rounding,
+        scores.sum(axis=1) + (pull[:, None, is_free] @ slopes)[:, 0],
         outer_products,
         _long_run_variance(terms) + 0.02 * outer_products,
-        result.diagnostics,
-        result.warm_start,
+        found.diagnostics,
+        starts,
     )
-
-
-@full_precision
-def _cold_start(problem: Problem, given: Given, point: jax.Array) -> Any:
-    params = problem.params(point, given.held)
-    return jax.lax.map(lambda series: problem.estimator.warm_start(params, series), given.panel)
-
-
-def _on_host(array: jax.Array) -> np.ndarray:
-    local = np.asarray(array if array.is_fully_addressable else array.addressable_data(0))
-    return local.astype(float) if local.dtype.kind == "f" else local
 
 
 @dataclasses.dataclass
@@ -179,13 +169,17 @@ class Ledger:
 @dataclasses.dataclass(frozen=True)
 class Objective:
     problem: Problem
-    given: Given
+    estimator: Estimator
+    panel: Rows  # the series as the estimator's filter takes them
     ledger: Ledger
     warm_start: Any = None
 
-    @property
-    def estimator(self) -> Estimator:
-        return self.problem.estimator
+    @classmethod
+    def of(cls, problem: Problem, estimator: Estimator, ledger: Ledger) -> "Objective":
+        panel = estimator.filter.panel(problem.series, problem.held)
+        return cls(
+            problem, estimator, panel._replace(is_free=panel.is_free & problem.is_free), ledger
+        )
 
     @property
     def is_bounded(self) -> np.ndarray:
@@ -193,66 +187,101 @@ class Objective:
 
     @property
     def num_steps(self) -> int:
-        return int(np.sum(self.given.panel.length))
+        return int(np.sum(self.panel.length))
 
     def random(self) -> np.random.Generator:
-        return np.random.default_rng([*self.given.key_data, *self.ledger.fresh_draws(1)])
+        return np.random.default_rng([*self.problem.seed, *self.ledger.fresh_draws(1)])
 
     def using(self, estimator: Estimator) -> "Objective":
-        start = None if self.warm_start is None else estimator.adopted(self.warm_start)
-        problem = self.problem._replace(estimator=estimator)
-        return Objective(problem, self.given, self.ledger, start).tempered(1)
+        start = None if self.warm_start is None else estimator.filter.adopted(self.warm_start)
+        return dataclasses.replace(self.of(self.problem, estimator, self.ledger), warm_start=start)
 
     def tempered(self, power: float) -> "Objective":
         """With the observation density raised to a power. Below one, filters keep track."""
-        panel, powers = self.given.panel, None
-        if self.estimator.can_be_tempered:
-            powers = np.full(len(panel.y), power, self.given.held.dtype)
-        given = self.given._replace(panel=panel._replace(power=powers))
-        return dataclasses.replace(self, given=given)
+        if power == 1 or not self.estimator.filter.can_be_tempered:
+            return self
+        panel = self.panel._replace(power=np.full_like(self.panel.power, power))
+        return dataclasses.replace(self, panel=panel)
 
-    def cold_start(self, point: np.ndarray) -> Any:
-        if not self.estimator.takes_warm_start:
-            return None
-        call = self.given, point.astype(self.given.held.dtype)
-        (start,) = run_each(_cold_start, (self.problem,), [call], self.problem.mesh is None)
-        return jax.tree.map(_on_host, start)
-
-    def _launches(self, detail: Detail, points: np.ndarray, draws: Any, starts: list[Any]) -> Any:
-        size, dtype = devices.launch_size(len(points), self.problem.mesh), self.given.held.dtype
-
-        calls, parts = [], []
-        for first in range(0, len(points), size):
-            count = min(size, len(points) - first)
-            rows = first + np.minimum(np.arange(size), count - 1)
-            start = jax.tree.map(lambda *a: np.array(a, dtype), *(starts[row] for row in rows))
-            arguments = points[rows].astype(dtype), np.int32(draws[rows]), start, np.int32(count)
-            calls.append((self.given, *arguments))
-        results = run_each(launch, (self.problem, detail), calls, self.problem.mesh is None)
-        for call, result in zip(calls, results, strict=True):
-            count = int(call[-1])
-            parts.append(jax.tree.map(lambda leaf, count=count: _on_host(leaf)[:count], result))
-            self.ledger.num_evaluations += count
-            self.ledger.on_evaluations(count)
-        return join(parts)
+    def _for_each(self, job: Any, params: Any, draws: Any, starts: Any, **how: Any) -> Any:
+        seeds, mesh = noise.varied(self.problem.seed, draws), self.problem.mesh
+        filter, panel = self.estimator.filter, self.panel
+        return devices.for_each(job, filter, params, panel, seeds, starts, mesh, **how)
 
     def _start(self, point: np.ndarray, start: Any) -> Any:
-        return self.cold_start(point) if start is None else start
+        if start is not None or not self.estimator.filter.takes_warm_start:
+            return start
+        with staging.on_host(), np.errstate(all="ignore"):
+            params = take(self.problem.params(point), None)
+            return self._for_each(devices.warm_start, params, np.zeros(1, int), None)[1][0]
+
+    def _launch(
+        self, points: np.ndarray, draws: Any, starts: list[Any], detail: Detail, audited: bool
+    ) -> Any:
+        """`Evaluations` at the rows of `points`, or for the detail "value" their values alone."""
+        problem, layout = self.problem, self.problem.parameterisation
+        values, slopes = map(
+            np.array, zip(*(layout.values_and_slopes(p, problem.held) for p in points), strict=True)
+        )
+        params, how = layout.to_tree(values), {"detail": detail, "audited": audited}
+        warm = starts if self.estimator.filter.takes_warm_start else None
+        found, warm = self._for_each(devices.evaluate, params, draws, warm, **how)
+        prior: Any = np.zeros(len(points))
+        pull: Any = np.zeros(values.shape)
+        if problem.prior is not None:
+            each = [problem.prior.value_and_slope(take(params, i)) for i in range(len(points))]
+            prior, pull = stacked(each)
+            pull = _elements(pull, 1)
+        if detail == "value":
+            return found.terms.sum(axis=(1, 2), dtype=float) + prior
+        return _summarised(problem, found, warm, slopes, prior, pull)
+
+    def prepare(self, point: np.ndarray) -> None:
+        """Compiles what an evaluation needs, the first time that this process meets it."""
+
+        def evaluate() -> None:
+            with staging.on_host(), np.errstate(all="ignore"):
+                self._launch(
+                    point[None], np.zeros(1, int), [self._start(point, None)], "terms", True
+                )
+
+        filter = without_constants(self.estimator.filter)[0]
+        key = filter, self.panel.moments.t.shape, self.problem.mesh, self.problem.dtype
+        kept.remembered(filter.model, key, lambda: staging.rehearse(evaluate))
+
+    def _launches(self, points: np.ndarray, draws: Any, starts: list[Any], *how: Any) -> Any:
+        size, parts = devices.launch_size(len(points), self.problem.mesh), []
+        for rows in (slice(first, first + size) for first in range(0, len(points), size)):
+            with staging.on_host(), np.errstate(all="ignore"):
+                parts.append(self._launch(points[rows], draws[rows], starts[rows], *how))
+            self.ledger.num_evaluations += len(draws[rows])
+            self.ledger.on_evaluations(len(draws[rows]))
+        return join(parts)
 
     def __call__(
-        self, points: Any, draws: Any = None, starts: Sequence[Any] | None = None
+        self,
+        points: Any,
+        draws: Any = None,
+        starts: Sequence[Any] | None = None,
+        audited: bool = False,
     ) -> Evaluations:
-        """Rows with the same draw share their random numbers. By default each has its own."""
+        """Rows with the same draw share their random numbers. By default each has its own.
+
+        Only `audited` ones say in their diagnostics whether the score's assumptions hold.
+        """
         points = np.asarray(points, float)
         draws = self.ledger.fresh_draws(len(points)) if draws is None else np.asarray(draws)
         starts = [self.warm_start] * len(points) if starts is None else starts
-        result = self._launches("terms", points, draws, list(map(self._start, points, starts)))
+        warm = list(map(self._start, points, starts))
+        # In one program with the rest, leaving out the audits would compile all of it again.
+        audited |= not devices.is_driven(self.panel, self.problem.mesh)
+        result = self._launches(points, draws, warm, "terms", audited)
         is_warm = np.array([start is not None for start in starts])
         has_failed = ~result.is_finite | result.diagnostics.is_unsound.any(axis=1)
         if not len(failed := np.flatnonzero(is_warm & has_failed)):
             return result
         # A warm start from other parameters may be what went wrong.
-        again = self(points[failed], draws[failed], [None] * len(failed))
+        again = self(points[failed], draws[failed], [None] * len(failed), audited)
         helps = again.is_finite & ~(
             result.is_finite[failed] & (result.values[failed] > again.values)
         )
@@ -263,9 +292,11 @@ class Objective:
     def replicate(self, point: np.ndarray, count: int) -> Evaluations:
         count = 1 if self.estimator.is_exact else count
         start = self._start(point, self.warm_start)
-        return self(np.tile(point, (count, 1)), starts=[start] * count)
+        return self(np.tile(point, (count, 1)), starts=[start] * count, audited=True)
 
     def replicate_values(self, point: np.ndarray, count: int) -> np.ndarray:
         """Values cost less than scores, to compile and to run."""
         points, draws = np.tile(point, (count, 1)), self.ledger.fresh_draws(count)
-        return self._launches("value", points, draws, [self._start(point, self.warm_start)] * count)
+        return self._launches(
+            points, draws, [self._start(point, self.warm_start)] * count, "value", False
+        )

@@ -1,7 +1,6 @@
 """The map between the user's parameters and an unconstrained vector of the free ones."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -34,7 +33,7 @@ def unbound(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray
     return np.where(np.isfinite(low) | np.isfinite(high), above - below, values)
 
 
-def bound(free: Any, low: np.ndarray, high: np.ndarray, xp: Any = jnp) -> Any:
+def bound(free: Any, low: np.ndarray, high: np.ndarray, xp: Any = np) -> Any:
     """The inverse of `unbound`."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     low, high = np.where(has_low, low, 0), np.where(has_high, high, 0)
@@ -49,7 +48,7 @@ def bound(free: Any, low: np.ndarray, high: np.ndarray, xp: Any = jnp) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Parameterisation:
-    """Hashable, so that fits with the same structure share compiled code."""
+    """It works on the host, so that compiled code does not depend on which are held."""
 
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
@@ -111,21 +110,54 @@ class Parameterisation:
             free[row[:-1]] = np.log(values[row[:-1]] / np.cumsum(values[row[::-1]])[-2::-1])
         return free[list(self.free)]
 
-    def to_values(self, free: jax.Array, held: jax.Array) -> jax.Array:
+    def to_values(self, free: Any, held: Any, xp: Any = np) -> Any:
         """All the elements; `held` supplies the fixed ones."""
+
+        def put(values: Any, places: Any, new: Any) -> Any:
+            if xp is jnp:
+                return values.at[places].set(new)
+            values[places] = new
+            return values
+
         index = np.array(self.free, int)
-        values = held.at[index].set(bound(free, *(limits[index] for limits in self.bounds)))
+        low, high = (limits[index] for limits in self.bounds)
+        values = put(xp.array(held, free.dtype), index, bound(free, low, high, xp))
         for first, order in self.matrices:
             block = values[first : first + order**2].reshape(order, order)
-            root = jnp.sqrt(jnp.diag(block))[None] * (jnp.tril(block, -1) + jnp.eye(order))
-            product = jnp.matmul(root, root.T, precision="highest")
-            values = values.at[first : first + order**2].set(product.ravel())
+            root = xp.sqrt(xp.diag(block))[None] * (xp.tril(block, -1) + np.eye(order))
+            product = (root[:, None] * root[None]).sum(axis=2)
+            values = put(values, slice(first, first + order**2), product.ravel())
         for row in map(np.array, self.simplexes):
             odds = free[np.searchsorted(index, row[:-1])]
-            left = jnp.append(0, jnp.cumsum(jax.nn.log_sigmoid(-odds)))
-            shares = jnp.exp(left + jnp.append(jax.nn.log_sigmoid(odds), 0))
-            values = values.at[row].set(held[row].sum() * shares)
+            left = xp.append(0, xp.cumsum(-xp.logaddexp(0, odds)))
+            shares = xp.exp(left + xp.append(-xp.logaddexp(0, -odds), 0))
+            values = put(values, row, xp.asarray(held)[row].sum() * shares)
         return values
+
+    def values_and_slopes(self, free: np.ndarray, held: np.ndarray) -> tuple[Any, Any]:
+        """`to_values`, and its slope for each element and free coordinate."""
+        values, index = self.to_values(free, held), np.array(self.free, int)
+        low, high = (limits[index] for limits in self.bounds)
+        has_low, has_high, odds = np.isfinite(low), np.isfinite(high), np.exp(-np.abs(free))
+        own = np.where(has_low, np.exp(free), np.where(has_high, np.exp(-free), 1))
+        own = np.where(has_low & has_high, (high - low) * odds / (1 + odds) ** 2, own)
+        slopes = np.zeros((len(values), len(free)))
+        slopes[index, np.arange(len(free))] = own
+        for first, order in self.matrices:  # of L D Lᵀ
+            rows, columns = np.tril_indices(order)
+            places, lower = np.searchsorted(index, first + order * rows + columns), np.eye(order)
+            lower[rows, columns] = np.where(rows == columns, 1, free[places])
+            scales = own[places[rows == columns]]
+            for place, i, j in zip(places, rows, columns, strict=True):
+                half = np.outer(lower[:, j] / 2 if i == j else np.eye(order)[i], lower[:, j])
+                slopes[first : first + order**2, place] = scales[j] * (half + half.T).ravel()
+        for row in map(np.array, self.simplexes):
+            places = np.searchsorted(index, row[:-1])
+            taken, left = (np.exp(-np.logaddexp(0, sign * free[places])) for sign in (-1, 1))
+            shape = len(row), len(places)
+            shares = np.eye(*shape) * left - np.tri(*shape, -1) * taken
+            slopes[np.ix_(row, places)] = values[row, None] * shares
+        return values, slopes
 
     def to_tree(self, values: Any) -> Any:
         """Parameters from their elements, which lie along the last axis."""
@@ -135,14 +167,6 @@ class Parameterisation:
             rebuilt.append(piece.reshape(values.shape[:-1] + leaf.shape).astype(leaf.dtype))
             start += leaf.size
         return jax.tree.unflatten(self.structure, rebuilt)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def values_and_slopes(
-    parameterisation: Parameterisation, free: jax.Array, held: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    to_values = parameterisation.to_values
-    return to_values(free, held), jax.jacfwd(to_values)(free, held)
 
 
 def fixed_names(fixed: Any) -> list[Any]:

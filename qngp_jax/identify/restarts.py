@@ -58,7 +58,7 @@ def leave_plateau(state: FitState) -> FitState:
 
 def _may_temper(state: FitState) -> bool:
     is_free = state.request.optimizer is None and not state.is_spent
-    return is_free and state.objective.estimator.can_be_tempered
+    return is_free and state.objective.estimator.filter.can_be_tempered
 
 
 def _tempered_climb(state: FitState, **schedule: object) -> FitState:
@@ -159,7 +159,8 @@ def leave_dead_end(state: FitState) -> FitState:
     if not _has_idle_parameter(state):
         return state
     state = state.but(has_scattered=True)
-    rivals = starts.rivals(state, objective([request.start], starts=[None]), thresholds.NUM_RIVALS)
+    count = thresholds.NUM_EXACT_RIVALS if objective.estimator.is_exact else thresholds.NUM_RIVALS
+    rivals = starts.rivals(state, objective([request.start], starts=[None]), count)
     if len(rivals) < 2:
         return state
     other, heights = moves.race(state.but(is_on_detour=True, information=None), rivals)

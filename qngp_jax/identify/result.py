@@ -139,7 +139,7 @@ class FitResult:
                 np.select(
                     [errors == 0, np.isinf(margin)],
                     [values, limit],
-                    bound(unbound(values, low, high) + sign * margin, low, high, np),
+                    bound(unbound(values, low, high) + sign * margin, low, high),
                 )
                 for sign, limit in ((-1, low), (1, high))
             )
@@ -170,7 +170,7 @@ class FitResult:
         static = split_static(self.params)[1]
 
         def params_of(points: np.ndarray) -> Iterator[Any]:
-            rows = jax.tree.map(np.asarray, self._params_at(points))
+            rows = self._params_at(points)
             for i in range(len(points)):
                 yield static.joined(jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i]), rows))
 
@@ -185,7 +185,8 @@ class FitResult:
                 f"`model=` to the call, as in fit.{name.removeprefix('particle_')}(model=model)."
             )
         if key is None:
-            key = jax.random.wrap_key_data(jnp.invert(np.array(self._key_data)), impl=GENERATOR)
+            assert self._key_data is not None
+            key = jax.random.wrap_key_data(np.invert(self._key_data), impl=GENERATOR)
         if num_particles is None:
             num_particles = max(self.num_particles, FEWEST_PARTICLES)
         call = {
@@ -380,4 +381,4 @@ class FitResult:
 
 
 def as_params(parameterisation: Parameterisation, values: np.ndarray) -> Any:
-    return jax.tree.map(jnp.asarray, parameterisation.to_tree(values))
+    return jax.device_put(parameterisation.to_tree(values))

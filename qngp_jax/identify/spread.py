@@ -1,6 +1,5 @@
 """The normal approximation to an estimate's error, on the unconstrained scale."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from qngp_jax.identify import thresholds
-from qngp_jax.identify.parameterisation import Parameterisation, values_and_slopes
+from qngp_jax.identify.parameterisation import Parameterisation
 
 NUM_DRAWS = 256
 
@@ -35,7 +34,7 @@ class Spread(NamedTuple):
             return None
         point = np.nan_to_num(layout.to_free(values), posinf=30, neginf=-30)
         free = list(layout.free)
-        slopes = np.asarray(values_and_slopes(layout, point, values)[1], float)[free]
+        slopes = layout.values_and_slopes(point, values)[1][free]
         is_known = np.isfinite(np.diag(covariance))[free]
         own = np.ix_(is_known, is_known)
         variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)][own])
@@ -68,7 +67,8 @@ class Spread(NamedTuple):
         return np.vstack([self.point, self.point + normals @ self.resolved.T])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def params_at(layout: Parameterisation, points: jax.Array, held: jax.Array) -> Any:
+def params_at(layout: Parameterisation, points: np.ndarray, held: np.ndarray) -> Any:
     """With a leading axis for the rows of `points`."""
-    return layout.to_tree(jax.vmap(layout.to_values, (0, None))(points, held))
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.array([layout.to_values(point, held) for point in points])
+        return layout.to_tree(values.reshape(len(points), len(held)))

@@ -1,9 +1,8 @@
 """Where a fit starts from: the user's point, and others scattered around it."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from qngp_jax.data.prepare import unstack
 from qngp_jax.filters.health import NAN_SLOPE
 from qngp_jax.identify import moves, tuning
 from qngp_jax.identify.climbers.base import Climber, rough_whitening
@@ -17,7 +16,8 @@ NUM_ATTEMPTS = 6  # a filter can fail by chance
 def first_look(state: FitState, point: np.ndarray) -> tuple[FitState, Evaluations]:
     """One evaluation, by an estimator that it does not show to be the wrong choice."""
     for _ in range(NUM_ATTEMPTS):
-        first = state.objective([point])
+        state.objective.prepare(point)
+        first = state.objective([point], audited=True)
         if (better := tuning.correction(state, first)) is not None:
             state = state.using(better)
         elif first.is_finite.all():
@@ -51,12 +51,12 @@ def approach(state: FitState) -> FitState:
         return state
     request, objective, state = state.request, state.objective, state.but(has_approached=True)
     if request.optimizer is None and len(request.start) and not objective.estimator.is_smooth:
-        prepare_qngp(len(request.start), objective.given.held.dtype)
+        prepare_qngp(len(request.start), objective.problem.dtype)
     state, first = first_look(state, request.start)
     if not first.is_finite.all():
-        held, panel = jnp.asarray(state.objective.given.held), state.objective.given.panel
-        params = state.objective.problem.params(jnp.asarray(request.start, held.dtype), held)
-        state.objective.estimator.raise_if_impossible(first.diagnostics, params, unstack(panel))
+        problem = objective.problem
+        params = jax.device_put(problem.params(request.start))
+        state.objective.estimator.raise_if_impossible(first.diagnostics, params, problem.series)
         raise ValueError(
             f"At the start, the gradient or `log_prior` is NaN or infinite. {NAN_SLOPE} "
             "Otherwise start elsewhere."

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from qngp_jax.filters.base import Estimator, Scatter
 from qngp_jax.identify import monte_carlo
 from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.information import Information
 from qngp_jax.identify.objective import Evaluations, Objective
+from qngp_jax.policy.estimator import Estimator, Scatter
 
 
 class Request(NamedTuple):

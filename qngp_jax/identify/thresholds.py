@@ -20,6 +20,7 @@ MOST_ESTIMATORS = 10  # changes of estimator, which could otherwise go round in 
 # Restarts
 MOST_ANNEALS = 2  # the second begins from the best of some scattered points
 NUM_RIVALS = 6  # those points
+NUM_EXACT_RIVALS = 18  # where they are cheap: as few as one in five brings back a dead regime
 LITTLE_NOISE = 0.05  # a share of the state's variance, below which narrow maxima appear
 LONG_FALL = 4.0  # in a logarithm, that marks a noise level as vanishing
 MOST_SHRINKS = 12  # each by three, of a step off a saddle, which undoes `LONGEST_AXIS`

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from qngp_jax.filters.base import Estimator, Scatter
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.identify import monte_carlo, moves, thresholds
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.identify.state import FitState
+from qngp_jax.policy.estimator import Estimator, Scatter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _Evidence:
 
     @property
     def num_rows(self) -> int:
-        return int(np.prod(self.state.objective.given.panel.y.shape[:2]))
+        return self.state.objective.num_steps
 
     def scatter_of(self, rival: Estimator) -> Scatter:
         objective = self.state.objective.using(rival)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qngp_jax.identify import monte_carlo
-from qngp_jax.identify.parameterisation import values_and_slopes
 from qngp_jax.identify.spread import Spread
 from qngp_jax.identify.state import FitState
 
@@ -21,13 +20,10 @@ class Verdict(NamedTuple):
     spread: Spread | None
 
 
-def on_user_scale(state: FitState, point: np.ndarray) -> list[np.ndarray]:
+def on_user_scale(state: FitState, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every element's value, and its slopes by the unconstrained coordinates."""
-    problem, given = state.objective.problem, state.objective.given
-    point = point.astype(given.held.dtype)
-    return [
-        np.asarray(a, float) for a in values_and_slopes(problem.parameterisation, point, given.held)
-    ]
+    problem = state.objective.problem
+    return problem.parameterisation.values_and_slopes(point, problem.held)
 
 
 def _boundaries(state: FitState) -> dict[int, str]:
@@ -40,7 +36,10 @@ def _boundaries(state: FitState) -> dict[int, str]:
 
 
 def _about_convergence(state: FitState) -> list[str]:
-    estimator, parameterisation = state.objective.problem[:2]
+    estimator, parameterisation = (
+        state.objective.estimator,
+        state.objective.problem.parameterisation,
+    )
     if state.converged is None:
         return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
     fault = estimator.score_fault(state.measured.diagnostics)
@@ -64,7 +63,10 @@ def _about_convergence(state: FitState) -> list[str]:
 
 
 def _about_errors(state: FitState, ends: dict[int, str], is_open: np.ndarray) -> list[str]:
-    estimator, parameterisation = state.objective.problem[:2]
+    estimator, parameterisation = (
+        state.objective.estimator,
+        state.objective.problem.parameterisation,
+    )
     information, names = state.information, parameterisation.names
     if information is None:
         return ["There are no standard errors: the likelihood is not finite around the estimate."]

@@ -4,29 +4,35 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import full_precision
-from qngp_jax.data.prepare import Prepared, Series
-from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.devices import series_key
+from qngp_jax.data.prepare import Prepared
+from qngp_jax.filters import noise
 from qngp_jax.filters.health import NAN_SLOPE, Diagnostics
-from qngp_jax.filters.pooled import without_derivatives
 from qngp_jax.filters.results import Forecast
-from qngp_jax.programs import kept
+from qngp_jax.filters.timeline import Rows, stacked, take
+from qngp_jax.inference.pooled import without_derivatives
+from qngp_jax.policy.estimator import Estimator
 
 Result = TypeVar("Result")
 
 
-@kept.jit(2, "num_paths", "num_steps")
-@full_precision
-def compiled(estimator: Estimator, task: str, params: Any, *args: Any, **sizes: int) -> Any:
-    """Runs the estimator's method named `task`."""
-    params = params if estimator.is_exact else without_derivatives(params)
-    result, diagnostics = getattr(estimator, task)(params, *args, **sizes)
-    return result, jax.lax.stop_gradient(diagnostics)
+def checked_level(level: Any) -> Any:
+    """In one type, so that no level compiles anything."""
+    _checks.in_range("level", level, 0, 1, "()")
+    return level if _checks.is_traced(level) else float(level)
+
+
+def without_padding(result: Result, length: int) -> Result:
+    """JAX's arrays, without the padding along their first axis. No length compiles anything."""
+
+    def one(leaf: Any) -> Any:
+        if _checks.is_traced(leaf):
+            return leaf[:length] if leaf.ndim else leaf
+        return jax.device_put(np.asarray(leaf)[:length] if leaf.ndim else leaf)
+
+    return jax.tree.map(one, result)
 
 
 def report(estimator: Estimator, data: Prepared, diagnostics: Diagnostics) -> None:
@@ -52,16 +58,20 @@ def for_each_series(
     estimator: Estimator,
     data: Prepared,
     key: jax.Array | None,
-    run: Callable[[int, Series, Any], tuple[Result, Diagnostics]],
+    run: Callable[[int, Any, Rows, Any], tuple[Result, Diagnostics]],
+    keeps_history: bool = False,
 ) -> Result | list[Result]:
-    """The result of `run(index, series, key)`, or for several series a list of them."""
+    """The result of `run(index, params, rows, seed)`, or for several series a list of them."""
+    filter, seed = estimator.filter, np.zeros(2, np.uint32) if key is None else noise.seed_of(key)
+    filter.check_memory(max(len(series.y) for series in data.series), keeps_history)
+    params = data.params if filter.is_exact else without_derivatives(data.params)
+    panel = filter.panel(data.series, params)
     found = [
-        run(i, series, None if key is None else series_key(key, i))
-        for i, series in enumerate(data.series)
+        run(i, params, take(panel, i), noise.varied(noise.varied(seed, 0), 0, i))
+        for i in range(len(data.series))
     ]
-    stack = jnp.stack if _checks.is_traced([item[1] for item in found]) else np.stack
-    stacked = jax.tree.map(lambda *leaves: stack(leaves)[None], *(item[1] for item in found))
-    report(estimator, data, stacked)
+    diagnostics = jax.lax.stop_gradient([item[1] for item in found])
+    report(estimator, data, take(stacked(diagnostics), None))
     results = [item[0] for item in found]
     for result, dates in zip(results, data.dates, strict=True):
         if dates is not None:

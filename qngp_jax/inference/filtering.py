@@ -6,10 +6,12 @@ import jax
 
 from qngp_jax import _checks
 from qngp_jax.data.prepare import prepare
+from qngp_jax.filters.readers import states
 from qngp_jax.filters.results import FilterResult, KalmanResult
-from qngp_jax.inference._running import compiled, for_each_series
+from qngp_jax.inference._running import checked_level, for_each_series, without_padding
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
+from qngp_jax.programs import staging
 
 
 def particle_filter(
@@ -52,13 +54,13 @@ def particle_filter(
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling)
     estimator = choose.for_call(data, options)
-    _checks.in_range("level", level, 0, 1, "()")
-    return for_each_series(
-        estimator,
-        data,
-        _checks.typed_key(key),
-        lambda _, series, key: compiled(estimator, "filter", data.params, series, key, level),
-    )
+    level = checked_level(level)
+
+    def run(index: int, *given: Any) -> Any:
+        found = staging.run(states.filtered, estimator.filter, *given, level)
+        return without_padding(found[0], len(data.series[index].y)), found[1]
+
+    return for_each_series(estimator, data, _checks.typed_key(key), run)
 
 
 def kalman_filter(
@@ -81,9 +83,9 @@ def kalman_filter(
     """
     data = prepare(model, params, y, inputs)
     estimator = choose.for_call(data, choose.Options("kalman"))
-    return for_each_series(
-        estimator,
-        data,
-        None,
-        lambda _, series, key: compiled(estimator, "covariances", data.params, series),
-    )
+
+    def run(index: int, *given: Any) -> Any:
+        found = staging.run(states.covariances, estimator.filter, *given)
+        return without_padding(found[0], len(data.series[index].y)), found[1]
+
+    return for_each_series(estimator, data, None, run)

@@ -6,25 +6,23 @@ import jax
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import full_precision
 from qngp_jax.data import alignment, dates
 from qngp_jax.data.prepare import (
     Future,
-    Series,
     prepare,
 )
-from qngp_jax.filters.forecasts import pooled_over_draws
+from qngp_jax.filters import noise
 from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.readers import forecasts
 from qngp_jax.filters.results import Forecast
-from qngp_jax.inference._running import compiled, for_each_series
+from qngp_jax.filters.timeline import Rows
+from qngp_jax.inference._running import checked_level, for_each_series, without_padding
 from qngp_jax.inference.simulation import asked_steps, drawn_shape, horizon_of
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
-from qngp_jax.programs import kept
+from qngp_jax.programs import staging
 
 MOST_REFUTED = 0.1  # of the draws of the parameters, before that calls for a warning
-
-_pooled_over_draws = kept.jit(1, "num_steps")(full_precision(pooled_over_draws))
 
 
 def _future_dates(past: dates.Dates | None, future: Future, count: int) -> np.ndarray | None:
@@ -112,22 +110,22 @@ def predict(
     num_steps = asked_steps(num_steps, future_inputs, "future_inputs")
     data = prepare(model, params, y, inputs, future=future_inputs, num_steps=num_steps)
     estimator, refuted = choose.for_call(data, options), [0.0]
-    _checks.in_range("level", level, 0, 1, "()")
+    level = checked_level(level)
     drawn_shape(data.model)
 
-    def run(index: int, series: Series, key: jax.Array) -> tuple[Forecast, Diagnostics]:
+    def run(index: int, params: Any, rows: Rows, seed: Any) -> tuple[Forecast, Diagnostics]:
         future = data.futures[index] if data.futures else Future(None, None)
-        horizon = horizon_of(num_steps, future.inputs)
-        arguments = series, key, level, future.inputs
+        horizon, filter = horizon_of(num_steps, future.inputs), estimator.filter
+        ahead = forecasts.Ahead.of(data.series[index], future.inputs, horizon)
+        later = ahead, noise.varied(seed, -1), level
         if draws is None:
-            result, diagnostics = compiled(
-                estimator, "forecast", data.params, *arguments, num_steps=horizon
-            )
+            last, _, diagnostics = staging.run(forecasts.last_state, filter, params, rows, seed)
+            result = staging.drive(forecasts.from_last, filter, params, last, *later)
         else:
-            result, diagnostics, share = _pooled_over_draws(
-                estimator, draws, *arguments, num_steps=horizon
-            )
+            pooled = staging.drive(forecasts.pooled_over_draws, filter, draws, rows, *later)
+            result, diagnostics, share = pooled
             refuted.append(float(share))
+        result = without_padding(result, horizon)
         result.time = result.states.time = _future_dates(data.dates[index], future, horizon)
         return result, diagnostics
 

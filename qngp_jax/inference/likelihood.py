@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from qngp_jax import _checks
 from qngp_jax.analysis.slopes import slopeless_leaves
-from qngp_jax.data.prepare import prepare, stack
-from qngp_jax.filters import devices, pooled
+from qngp_jax.data.prepare import prepare
+from qngp_jax.filters import devices, noise
+from qngp_jax.inference import pooled
 from qngp_jax.inference._running import report
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
@@ -73,14 +75,16 @@ def log_likelihood(
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
     estimator = choose.for_call(data, options)
     num_replicates = _checks.positive_integer("num_replicates", num_replicates)
-    if estimator.is_exact:
-        num_replicates, key = 1, jax.random.key(0) if key is None else key
+    seed = np.zeros(2, np.uint32) if estimator.is_exact and key is None else noise.seed_of(key)
     slopeless = () if estimator.is_exact else tuple(slopeless_leaves(data).items())
+    longest = max(len(series.y) for series in data.series)
+    count, mesh = 1 if estimator.is_exact else num_replicates, devices.check_mesh(mesh)
+    estimator.filter.check_memory(longest, False)
     value, diagnostics = pooled.log_likelihood(
-        pooled.Plan(estimator, num_replicates, devices.check_mesh(mesh), slopeless),
+        pooled.Plan(estimator, count, mesh, slopeless, longest),
         data.params,
-        stack(data.series),
-        _checks.typed_key(key),
+        estimator.filter.panel(data.series, data.params),
+        seed,
     )
     report(estimator, data, diagnostics)
     return value

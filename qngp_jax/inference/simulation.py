@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import finite_rows, full_precision
+from qngp_jax._arrays import finite_rows
 from qngp_jax.data.inputs import fitted
 from qngp_jax.data.prepare import (
     finished,
@@ -16,9 +15,10 @@ from qngp_jax.data.prepare import (
     tracer,
 )
 from qngp_jax.filters.timeline import take
+from qngp_jax.inference._running import without_padding
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.model.traced import TracedModel
-from qngp_jax.programs import kept
+from qngp_jax.programs import loops, staging
 
 
 def asked_steps(num_steps: Any, inputs: Any, name: str) -> int | None:
@@ -37,11 +37,11 @@ def drawn_shape(model: TracedModel) -> tuple[int, ...]:
     return shape
 
 
-@kept.jit(2)
-@full_precision
+@staging.program
 def _simulate(
-    model: TracedModel, num_steps: int, params: Any, inputs: Any, key: jax.Array
+    model: TracedModel, params: Any, key: jax.Array, steps: Any, count: Any
 ) -> tuple[tuple[Any, Any], jax.Array]:
+    times, inputs = steps
     dtype, first = model.state.dtype, model.initial(params, take(inputs, 0))
 
     def step(x: jax.Array, row: Any) -> Any:
@@ -50,8 +50,8 @@ def _simulate(
         return model.transition(params, x, t, u).sample(keys[1]).astype(dtype), (x, y)
 
     initial_key, key = jax.random.split(key)
-    rows = (jnp.arange(num_steps, dtype=jnp.int32), inputs, jax.random.split(key, (num_steps, 2)))
-    x, y = jax.lax.scan(step, first.sample(initial_key).astype(dtype), rows)[1]
+    rows = times, inputs, jax.random.split(key, (len(times), 2))
+    x, y = loops.scan(step, first.sample(initial_key).astype(dtype), rows, count)[1]
     observed, is_finite = model.layout.observed, finite_rows(x) & finite_rows(y)
     return (model.state.unpack(x), y if observed is None else observed.unpack(y)), is_finite
 
@@ -92,7 +92,14 @@ def simulate(
     )
     for concern in given.concerns:
         _checks.warn(concern)
-    drawn, is_finite = _simulate(traced, num_steps, params, inputs, _checks.typed_key(key))
+    key = _checks.typed_key(key)
+    is_padded = staging.is_concrete(traced, params, inputs, key)
+    size, count = (
+        (loops.capacity(num_steps), np.int32(num_steps)) if is_padded else (num_steps, None)
+    )
+    times = np.minimum(np.arange(size, dtype=np.int32), num_steps - 1)
+    found = staging.drive(_simulate, traced, params, key, (times, take(inputs, times)), count)
+    drawn, is_finite = without_padding(found, num_steps)
     if not _checks.is_traced(is_finite):
         for t in np.flatnonzero(~np.asarray(is_finite))[:1]:
             raise ValueError(

@@ -3,14 +3,23 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax.data.prepare import Series, prepare
+from qngp_jax.data.prepare import prepare
 from qngp_jax.filters.health import Diagnostics
+from qngp_jax.filters.readers import states
 from qngp_jax.filters.results import SmoothResult
-from qngp_jax.inference._running import compiled, for_each_series
+from qngp_jax.inference._running import checked_level, for_each_series, without_padding
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
+from qngp_jax.programs import staging
+
+
+def _by_path(by_time: Any, length: int) -> jax.Array:
+    if _checks.is_traced(by_time):
+        return by_time[:length].swapaxes(0, 1)
+    return jax.device_put(np.asarray(by_time)[:length].swapaxes(0, 1))
 
 
 def smooth(
@@ -56,7 +65,7 @@ def smooth(
     data = prepare(model, params, y, inputs)
     options = choose.Options(method, num_particles, resample_below, resampling)
     estimator = choose.for_call(data, options)
-    _checks.in_range("level", level, 0, 1, "()")
+    level = checked_level(level)
     num_paths = _checks.positive_integer("num_paths", num_paths)
     longest = max(len(series.y) for series in data.series)
     _checks.fits_in_memory(
@@ -65,7 +74,13 @@ def smooth(
         "Lower `num_paths`.",
     )
 
-    def run(_: int, series: Series, key: jax.Array) -> tuple[SmoothResult, Diagnostics]:
-        return compiled(estimator, "smooth", data.params, series, key, level, num_paths=num_paths)
+    def run(index: int, *given: Any) -> tuple[SmoothResult, Diagnostics]:
+        found, diagnostics = staging.run(
+            states.smoothed, estimator.filter, *given, level, num_paths=num_paths
+        )
+        length = len(data.series[index].y)
+        by_path = jax.tree.map(lambda leaf: _by_path(leaf, length), found.paths)
+        rest = without_padding(found._replace(paths=None).having(found.probabilities), length)
+        return rest._replace(paths=by_path).having(rest.probabilities), diagnostics
 
-    return for_each_series(estimator, data, _checks.typed_key(key), run)
+    return for_each_series(estimator, data, _checks.typed_key(key), run, keeps_history=True)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from qngp_jax.distributions import gaussian
 from qngp_jax.model.laws import Law, Part
 from qngp_jax.model.packing import Packing
-from qngp_jax.programs.tracing import Traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +39,6 @@ class Joint(Law):
             for shape, law in zip(self.shapes, self.laws, strict=True)
         ]
         return Packing(self.structure, tuple(leaves), is_plain=False, keeps_integers_exact=False)
-
-    @property
-    def programs(self) -> list[Traced]:
-        return [program for law in self.laws for program in law.programs]
 
     @property
     def part(self) -> Part:

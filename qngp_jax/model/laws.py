@@ -69,10 +69,6 @@ class Law:
         raise NotImplementedError
 
     @property
-    def programs(self) -> list[Traced]:
-        raise NotImplementedError
-
-    @property
     def part(self) -> Part:
         raise NotImplementedError
 
@@ -120,10 +116,6 @@ class BuiltIn(Law):
         return rebuilt(self.kind, self.settings, arrays)
 
     @property
-    def programs(self) -> list[Traced]:
-        return [self.arrays]
-
-    @property
     def part(self) -> Part:
         return built_in_part(self.kind, self.settings, tuple(self.arrays.results.items()))
 
@@ -151,10 +143,6 @@ class Custom(Law):
 
     def __call__(self, *arguments: Any) -> Any:
         return _CustomAt(self, self.unpacked(arguments))
-
-    @property
-    def programs(self) -> list[Traced]:
-        return [program for program in (self.draw, self.density) if program is not None]
 
     @property
     def outline(self) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,11 @@ class Simulated(Law):
     num_steps: int
     is_drawn: tuple[bool, ...] | None  # for parts with densities: which leaves are random
 
+    lasting: ClassVar[tuple[str, ...]] = ("is_gaussian", "part")
+
     def __call__(self, *arguments: Any) -> Any:
         simulation = Simulation(self, *self.start(*self.unpacked(arguments)))
         return simulation.as_gaussian() if self.is_gaussian else simulation
-
-    @property
-    def programs(self) -> list[Traced]:
-        return [self.start, *self.step.programs]
 
     @property
     def outline(self) -> Any:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import batching
 
-from qngp_jax.model.laws import Custom
 from qngp_jax.model.sites import Site
 from qngp_jax.programs.tracing import Traced, run_piece
 
@@ -50,11 +49,6 @@ class Substep:
     def __post_init__(self) -> None:
         if any(map(_draws_within, self.program.program.eqns)):
             _refuse()
-
-    @property
-    def programs(self) -> list[Traced]:
-        laws = [site.kind for site in self.sites if isinstance(site.kind, Custom)]
-        return [self.program, *(program for law in laws for program in law.programs)]
 
     def __call__(
         self, closed: Any, state: Any, substep: Any, draw: Callable[[int, Site, list[Any]], Any]

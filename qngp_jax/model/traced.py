@@ -73,10 +73,6 @@ class TracedModel:
         observed = self.observation.packing if isinstance(self.observation, Joint) else None
         return Layout(*parts, proposal, self.state, observed)
 
-    @property
-    def holds_tracers(self) -> bool:
-        return any(program.holds_tracers for law in self.laws for program in law.programs)
-
 
 class Draft(NamedTuple):
     """A model traced as far as it can be before the observations' shape is known."""

@@ -9,15 +9,19 @@ import numpy as np
 from qngp_jax import _checks
 from qngp_jax.analysis.structure import Structure, structure_of
 from qngp_jax.data.prepare import Prepared
-from qngp_jax.filters import finite
-from qngp_jax.filters.base import Estimator
+from qngp_jax.filters import devices, finite
 from qngp_jax.filters.bootstrap import resampling, scores
-from qngp_jax.filters.bootstrap.estimator import Bootstrap
+from qngp_jax.filters.bootstrap.filter import Bootstrap
 from qngp_jax.filters.kalman import Kalman
 from qngp_jax.filters.lookahead.counts import Tilted
-from qngp_jax.filters.lookahead.estimator import Lookahead
+from qngp_jax.filters.lookahead.filter import Lookahead
+from qngp_jax.filters.timeline import take
 from qngp_jax.filters.trajectory import Trajectory
 from qngp_jax.model.traced import Layout, TracedModel
+from qngp_jax.policy.bootstrap import ForBootstrap, ForTilted
+from qngp_jax.policy.estimator import Estimator, ForFinite, ForTrajectory
+from qngp_jax.policy.lookahead import ForLookahead
+from qngp_jax.programs import staging
 
 METHODS = ("auto", "kalman", "finite", "lookahead", "bootstrap")
 FIRST_PARTICLES = {"lookahead": 64, "bootstrap": 1024}
@@ -100,25 +104,25 @@ def _best_method(layout: Layout, structure: Structure) -> str:
     return next(name for name in METHODS[1:] if obstacle(name, layout, structure) is None)
 
 
-def _check_score(estimator: Bootstrap) -> None:
-    score, count = estimator.score, estimator.num_particles
-    if score == "auto" or (score in ("paths", "pathwise") and estimator.replays(score)):
+def _check_score(filter: Bootstrap) -> None:
+    score, count = filter.score_name, filter.num_particles
+    if score == "auto" or (score in ("paths", "pathwise") and filter.replays(score)):
         return
-    if estimator.has_draws_alone:
+    if filter.sampler.has_draws_alone:
         raise ValueError(
             f'`score="{score}"` needs a density for the whole `transition`, which a simulator or '
             'a plain value lacks. Use "auto".'
         )
-    if score == "pathwise" and score not in estimator.available_scores:
+    if score == "pathwise" and score not in filter.available_scores:
         raise ValueError('`score="pathwise"` needs continuous states. Use "backward".')
-    if score != "pathwise" and "backward" not in estimator.available_scores:
+    if score != "pathwise" and "backward" not in filter.available_scores:
         raise ValueError(
             f'`score="{score}"` needs `transition` to have `log_prob`. Use "pathwise".'
         )
     if score == "marginal":
         _checks.fits_in_memory(
             f'`score="marginal"` with {count} particles',
-            48 * count**2 * estimator.layout.state_size,
+            48 * count**2 * filter.layout.state_size,
             'Use fewer, or `score="backward"`, whose cost is linear.',
         )
 
@@ -130,22 +134,39 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
         remedy = f'use a call that takes `method="{_best_method(*basis[1:])}"`'
         raise ValueError(f"{name} {reason}: {remedy}, such as qn.particle_filter.")
     if method == "kalman":
-        return Kalman(*basis)
+        return Estimator(Kalman(data.model, data.layout._replace(has_partial_gaps=False), basis[2]))
     if method == "finite":
-        return finite.Finite(*basis, options.num_particles or 1000)
+        return ForFinite(finite.Finite(*basis, options.num_particles or 1000))
     has_counts = _has_counts_to_guide(data.layout)
     count = options.num_particles or FIRST_PARTICLES["bootstrap" if has_counts else method]
     sampler = *basis, count, options.resample_below, options.resampling
     if method == "lookahead" and has_counts:
-        return Tilted(*sampler, options.score)
+        return ForTilted(Tilted(*sampler, options.score))
     if method == "lookahead":
         _checks.one_of("score", options.score, ("auto", "pathwise"))
-        return Lookahead(*sampler)
+        return ForLookahead(Lookahead(*sampler))
     best = _best_method(*basis[1:])
-    better = None if best == method else best
-    estimator = Bootstrap(*sampler, options.score, options.discount, better)
-    _check_score(estimator)
-    return estimator
+    _check_score(bootstrap := Bootstrap(*sampler, options.score, options.discount))
+    return ForBootstrap(bootstrap, None if best == method else best)
+
+
+def _meets_no_noise(trajectory: Trajectory, params: Any, data: Prepared) -> bool:
+    """Traced values cannot tell."""
+    if None in (data.layout.initial.noise_size, data.layout.transition.noise_size):
+        return False
+    with staging.on_host():
+        if not staging.is_concrete(trajectory, params, data.series):
+            return False
+        panel = trajectory.panel(data.series, params)
+        # Nearly every model shows its noise at once, which takes next to no compiling.
+        if trajectory.starts_with_noise(params, take(panel.moments.u, (0, 0))):
+            return False
+        copies, seeds = take(jax.tree.map(np.asarray, params), None), np.zeros((1, 2), np.uint32)
+        how = {"detail": "value", "audited": False}
+        found = devices.for_each(
+            devices.evaluate, trajectory, copies, panel, seeds, None, None, **how
+        )
+    return not found[0].diagnostics.is_unsound.any()
 
 
 def _insists_on_bootstrap(model: TracedModel, options: Options) -> bool:
@@ -160,10 +181,11 @@ def for_call(data: Prepared, options: Options) -> Estimator:
         if method == "lookahead" or _insists_on_bootstrap(model, options):
             method = "bootstrap"
     estimator = _build(method, data, options)
-    if options.method == "auto" and method == "bootstrap":
-        trajectory = Trajectory(model, data.layout, structure)
-        if trajectory.suits(data.params, data.series):
-            return dataclasses.replace(estimator, num_particles=1)
+    may_take_one = options.method == "auto" and method == "bootstrap"
+    if may_take_one and _meets_no_noise(
+        Trajectory(model, data.layout, structure), data.params, data
+    ):
+        return estimator.having(num_particles=1)
     return estimator
 
 
@@ -186,9 +208,9 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
 
     def opened(method: str, **changes: Any) -> Any:
         estimator = _build(method, data, options)
-        if isinstance(estimator, Bootstrap) and options.score == "auto":
-            changes["score"] = estimator.available_scores[0]
-        return dataclasses.replace(estimator, held=held, open_choices=frozenset(chooses), **changes)
+        if isinstance(estimator, ForBootstrap) and options.score == "auto":
+            estimator = estimator.having(score_name=estimator.filter.available_scores[0])
+        return dataclasses.replace(estimator, open_choices=frozenset(chooses), **changes)
 
     method = options.method
     if is_auto:
@@ -204,7 +226,7 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
         guided = opened(method) if has_counts else opened(method, fallback=plain)
         estimator = dataclasses.replace(plain, guided=guided) if has_counts else guided
         try:
-            guided.check_memory(max(len(series.y) for series in data.series), True)
+            guided.filter.check_memory(max(len(series.y) for series in data.series), True)
         except ValueError:
             estimator = plain
     elif is_auto and method == "bootstrap" and not _insists_on_bootstrap(model, options):
@@ -213,10 +235,10 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
         estimator = opened(method)
     takes_one = options.num_particles in (None, 1) and options.method in ("auto", "bootstrap")
     if takes_one and not estimator.is_exact and model.proposal is None:
-        trajectory = Trajectory(model, layout, structure, estimator)
+        trajectory = Trajectory(model, layout, structure)
         is_pathwise = options.score in ("auto", "pathwise") and options.discount == 1
         # A free scale that starts at zero is noise all the same.
         starts = data.params, _off_zero(data.params, held)
-        if is_pathwise and all(trajectory.suits(params, data.series) for params in starts):
-            return trajectory
+        if is_pathwise and all(_meets_no_noise(trajectory, params, data) for params in starts):
+            return ForTrajectory(trajectory, fallback=estimator)
     return estimator

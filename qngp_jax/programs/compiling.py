@@ -1,28 +1,36 @@
-"""Compiles a whole program for a CPU, with each small loop as a single kernel, and runs it.
+"""Compiles a program that the host launches on its own, as quickly as this XLA can.
 
-XLA runs every operation of a loop's body as a task of its own, which costs several times the
-arithmetic of a filter's step. It can compile a loop whole, but by itself does so only for bodies of
-a kilobyte. This marks larger ones for the same treatment. The marks and options are no public
-interface of XLA, so other versions and other devices get an ordinary `jit`.
+On a CPU, compiling costs about ten milliseconds for each kernel, and `OPTIONS` make for fewer and
+cheaper ones. They are no public interface of XLA, so each is used only where it is known.
+
+The XLA of `MARKED_VERSIONS` runs every operation of a loop's body as a task of its own, which costs
+several times the arithmetic of a filter's step. It can compile a loop whole, but by itself does so
+only for bodies of a kilobyte. Larger ones are marked here for the same treatment.
 """
 
 import functools
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
-from qngp_jax.programs import kept
+from qngp_jax.programs.tracing import is_key
 
-# The older code generator compiles in half the time, and library calls cannot be part of a kernel.
-OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-MOST_THREADS = 4  # each holds a filter's history
-TESTED_VERSIONS = [(0, 10)]
+_LEVEL = "xla_backend_optimization_level"
+OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # the older code generator takes half the time
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cannot be part of a kernel
+    "xla_cpu_parallel_codegen_split_count": 1,  # whole programs compile side by side instead
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes three kernels of a sum
+    _LEVEL: 2,  # 3 runs no faster, and 1 at times three times slower
+}
+MARKED_VERSIONS = [(0, 10)]
 LARGEST_ARRAY = 2**14  # elements that a step computes at once; beyond it, tasks cost little
 LARGEST_PRODUCT = 2**9  # multiplications in one matrix product; larger ones call a library
 CALLS = "closed_call cond custom_jvp_call custom_vjp_call jit scan while"
@@ -37,11 +45,37 @@ PLAIN = (
     "sin slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose "
     "unstack xor"
 )
+DRAWS = ("qngp_binomial", "qngp_gamma", "qngp_poisson")  # which hold loops of their own
 _ALLOWED = {*CALLS.split(), *PLAIN.split()}
 
 
-def is_tuned() -> bool:
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_VERSIONS
+_FACTORISATIONS = (
+    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve "
+    "tridiagonal tridiagonal_solve"
+)
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA refuses one that it lacks by name, before it compiles anything."""
+    known = OPTIONS if jax.default_backend() == "cpu" else {}
+    while known:
+        try:
+            jax.jit(lambda: None).lower().compile(known)
+        except jax.errors.JaxRuntimeError as error:
+            others = {name: value for name, value in known.items() if name not in str(error)}
+            known = others if len(others) < len(known) else {}
+        else:
+            break
+    return known
+
+
+def options(is_brief: bool = False) -> dict[str, Any]:
+    """A program that `is_brief` beside a filter is not optimised, which halves its compiling."""
+    known = _known_options()
+    is_brief |= jax.config.read("jax_disable_most_optimizations")
+    return known | {_LEVEL: 0} if is_brief and _LEVEL in known else known
 
 
 def _is_small(equation: Any) -> bool:
@@ -58,13 +92,24 @@ def _is_small(equation: Any) -> bool:
     return size <= LARGEST_ARRAY
 
 
-def _as_one_kernel(loop: JaxprEqn) -> JaxprEqn:
-    def call(*arrays: Any) -> Any:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(lambda *arrays: loop.primitive.bind(*arrays, **loop.params))(*arrays)
+def _as_one_kernel(loop: JaxprEqn) -> list[JaxprEqn]:
+    def kernel(*arrays: Any) -> Any:
+        # XLA aborts on a kernel that has no use for some argument, so each is given one.
+        arrays = tuple(a if a.size else jnp.zeros_like(a) for a in arrays)
+        plain = (jax.random.key_data(a) if is_key(a) else a for a in arrays if a.size)
+        corners = [jax.lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in plain]
+        use = sum(corner.real.astype(jnp.float32) for corner in corners)
+        return loop.primitive.bind(*arrays, **loop.params), use
 
-    (marked,) = jax.make_jaxpr(call)(*(var.aval for var in loop.invars)).eqns
-    return marked.replace(invars=loop.invars, outvars=loop.outvars)
+    def call(*arrays: Any) -> Any:
+        arrays = jax.lax.optimization_barrier(arrays)  # or it moves constants in, and drops a use
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            results = jax.jit(kernel)(*arrays)
+        return jax.lax.optimization_barrier(results)[0]
+
+    first, called, last = jax.make_jaxpr(call)(*(var.aval for var in loop.invars)).eqns
+    outputs = [*loop.outvars, last.outvars[-1]]
+    return [first.replace(invars=loop.invars), called, last.replace(outvars=outputs)]
 
 
 def _marked(item: Any) -> Any:
@@ -78,62 +123,62 @@ def _marked(item: Any) -> Any:
     equations = []
     for equation in item.eqns:
         name = equation.primitive.name
-        if name == "scan" and equation.params["length"] > 2 and _is_small(equation):
-            equation = _as_one_kernel(equation)
-        elif name in CALLS.split():
+        is_loop = name == "while" or (name == "scan" and equation.params["length"] > 2)
+        if (is_loop and _is_small(equation)) or name in DRAWS:
+            equations += _as_one_kernel(equation)
+            continue
+        if name in CALLS.split():
             params = {key: _marked(value) for key, value in equation.params.items()}
             equation = equation.replace(params=params)
         equations.append(equation)
     return item.replace(eqns=equations)
 
 
-def _program(
-    function: Callable[..., Any], static: Any, tree: Any, kinds: Any
-) -> tuple[Callable[..., Any], bool]:
-    """Compiled code, and whether several threads may run it at once."""
-    shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
-    plain = functools.partial(function, *static)
-    program, results = jax.make_jaxpr(plain, return_shape=True)(*shapes)
-
-    def marked(*arrays: Any) -> Any:
-        leaves = jaxpr_as_fun(_marked(program))(*jax.tree.leaves(arrays))
-        return jax.tree.unflatten(jax.tree.structure(results), leaves)
-
-    lowered = jax.jit(marked).lower(*shapes)
-    # Batched LAPACK calls can deadlock side by side, and nothing is known of other libraries.
-    calls = [line for line in lowered.as_text().splitlines() if "custom_call" in line]
-    is_shared = all("@lapack_" in line and 'num_batch_dims = "0"' in line for line in calls)
-    try:
-        return lowered.compile(OPTIONS), is_shared
-    except jax.errors.JaxRuntimeError:
-        return jax.jit(plain), False
+def _must_run_alone(jaxpr: Any) -> bool:
+    """Batched LAPACK calls can deadlock side by side, and nothing is known of other libraries."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        is_batch = name in _FACTORISATIONS.split() and equation.invars[0].aval.ndim > 2
+        if is_batch or "callback" in name or name == "ffi_call":
+            return True
+        if any(map(_must_run_alone, jaxprs_in_params(equation.params))):
+            return True
+    return False
 
 
-def run_each(
-    function: Callable[..., Any], static: tuple[Any, ...], calls: Sequence[Any], may_tune: bool
-) -> Iterator[Any]:
-    """The compiled `function(*static, *arrays)` for each of `calls`: NumPy arrays, shaped alike.
+class Launcher:
+    """As `jax.jit(function)`, for arrays that are not traced. Threads may share it."""
 
-    The code is kept with the model of the first of `static`.
-    """
-    if not (may_tune and is_tuned()):
-        yield from (kept.jit(len(static))(function)(*static, *arrays) for arrays in calls)
-        return
-    (leaves, tree), has_x64 = jax.tree.flatten(calls[0]), jax.enable_x64.value
-    kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-    program, is_shared = kept.remembered(
-        kept.model_of(static[0]),
-        (function, static, tree, kinds, has_x64),
-        lambda: _program(function, static, tree, kinds),
-    )
-    num_threads = min(len(calls), os.cpu_count() or 1, MOST_THREADS)
-    if num_threads == 1 or not is_shared:
-        yield from (program(*arrays) for arrays in calls)
-        return
+    def __init__(self, function: Callable[..., Any], on_trace: Callable[[], Any]) -> None:
+        self._runs_alone = False
+        is_marked = jax.default_backend() == "cpu" and jax.__version_info__[:2] in MARKED_VERSIONS
 
-    def run(arrays: Any) -> Any:
-        with jax.enable_x64(has_x64):  # which each thread holds for itself
-            return jax.block_until_ready(program(*arrays))
+        @functools.wraps(function)
+        def tuned(*arrays: Any) -> Any:
+            on_trace()
+            program, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
+            self._runs_alone |= _must_run_alone(program.jaxpr)
+            program = _marked(program) if is_marked else program
+            leaves = jaxpr_as_fun(program)(*jax.tree.leaves(arrays))
+            return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
-    with ThreadPoolExecutor(num_threads) as pool:
-        yield from pool.map(run, calls)
+        self.jitted = jax.jit(tuned, compiler_options=options())
+
+    def prepare(self, submit: Callable[[Any], Any], *arrays: Any) -> Any:
+        """Leaves the compiling to `submit`, and gives zeros in place of the results."""
+
+        def zeros(leaf: Any) -> Any:
+            if is_key(leaf):
+                words: Any = np.zeros((*leaf.shape, 2), np.uint32)
+                return jax.random.wrap_key_data(words, impl="threefry2x32")
+            return np.zeros(leaf.shape, leaf.dtype)
+
+        lowered = self.jitted.lower(*arrays)
+        submit(lowered.compile)  # any error comes again with the first call
+        return jax.tree.map(zeros, lowered.out_info)
+
+    def __call__(self, *arrays: Any) -> Any:
+        if not self._runs_alone:
+            return self.jitted(*arrays)
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(self.jitted(*arrays))

@@ -4,12 +4,11 @@ That is while a user holds a model that does the same, and for the last few mode
 """
 
 import collections
-import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import jax
+from qngp_jax.programs.tracing import without_constants
 
 T = TypeVar("T")
 NUM_RECENT = 8
@@ -27,7 +26,7 @@ _OWNED: dict[int, collections.deque[_Shelf]] = {}
 
 def keep(model: Hashable, owner: Any) -> None:
     """`model` is traced, and `owner` is the user's object that it came from."""
-    shelf = _SHELVES.setdefault(model, _Shelf())
+    shelf = _SHELVES.setdefault(without_constants(model)[0], _Shelf())
     if id(owner) not in _OWNED:
         _OWNED[id(owner)] = collections.deque(maxlen=MOST_FOR_ONE_OWNER)
         weakref.finalize(owner, _OWNED.pop, id(owner), None)
@@ -39,28 +38,4 @@ def keep(model: Hashable, owner: Any) -> None:
 
 def remembered(model: Hashable, key: Hashable, compute: Callable[[], T]) -> T:
     shelf = _SHELVES.get(model, _Shelf())
-    if key not in shelf:
-        shelf[key] = compute()
-    return shelf[key]
-
-
-def model_of(item: Any) -> Hashable:
-    return getattr(item, "model", item)
-
-
-def jit(num_static: int, *static_names: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """As `jax.jit`, where the first arguments are static and led by a model or its holder."""
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        def jitted() -> Any:
-            # JAX frees a function's compiled code along with it, so each model has a copy.
-            own = functools.wraps(function)(lambda *args, **named: function(*args, **named))
-            return jax.jit(own, static_argnums=range(num_static), static_argnames=static_names)
-
-        @functools.wraps(function)
-        def call(*args: Any, **named: Any) -> T:
-            return remembered(model_of(args[0]), function, jitted)(*args, **named)
-
-        return call
-
-    return decorate
+    return shelf[key] if key in shelf else shelf.setdefault(key, compute())  # one, for all threads

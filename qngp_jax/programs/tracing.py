@@ -1,21 +1,25 @@
 """A user's function as the operations that it performs now.
 
 Compiled code is kept under those and not under the function itself. So a changed global gives a new
-result, an equal function shares the code, and nothing here keeps the function alive.
+result, an equal function shares the code, and nothing here keeps the function alive. Its floats are
+no part of the operations: they are handed to the code as arguments.
 """
 
+import copy
+import dataclasses
 import enum
 import hashlib
 import os
 import weakref
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
+T = TypeVar("T")
 LARGE = 2**20  # bytes
 _LIBRARIES = ("builtins", "jax", "jaxlib", "ml_dtypes", "numpy")
 # The rules of derivatives from these places follow from the operations that they belong to.
@@ -49,7 +53,7 @@ def _is_readable(array: Any) -> bool:
     return not isinstance(array, jax.Array) or len(array.devices()) == 1
 
 
-def _is_key(array: Any) -> bool:
+def is_key(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -65,7 +69,7 @@ class _Reader:
         if not _is_readable(array) or (isinstance(array, jax.Array) and array.nbytes > LARGE):
             return self.text(id(array))
         with jax.ensure_compile_time_eval():
-            values = np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+            values = np.asarray(jax.random.key_data(array) if is_key(array) else array)
         self.text(array.dtype, array.shape)
         self.hash.update(values.tobytes())
 
@@ -127,13 +131,45 @@ def fingerprint(program: ClosedJaxpr) -> Fingerprint:
 
 def _own_copy(const: Any) -> Any:
     """The user's array may be changed in place, or dropped to free its memory."""
-    return np.array(const) if _is_readable(const) and not _is_key(const) else const
+    return np.array(const) if _is_readable(const) and not is_key(const) else const
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _floats_taken_out(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+    """The same program with its float literals among its constants."""
+    jaxpr, taken = program.jaxpr, dict[Any, Any]()
+
+    def variable(atom: Any, is_exponent: bool = False) -> Any:
+        if not isinstance(atom, Literal) or not _is_float(atom.aval):
+            return atom
+        aval: Any = atom.aval
+        value = np.array(atom.val, aval.dtype)
+        # The compiler turns such a power into a product or a root.
+        if is_exponent and np.isin(value, (-1, -0.5, 0.5, 2, 3)).all():
+            return atom
+        taken[var := Var(aval)] = value
+        return var
+
+    equations = []
+    for equation in jaxpr.eqns:
+        is_power = equation.primitive.name == "pow"
+        operands = [variable(atom, is_power and i == 1) for i, atom in enumerate(equation.invars)]
+        equations.append(equation.replace(invars=operands))
+    results = list(map(variable, jaxpr.outvars))
+    jaxpr = jaxpr.replace(
+        constvars=[*jaxpr.constvars, *taken], invars=jaxpr.invars, eqns=equations, outvars=results
+    )
+    return jaxpr, [*map(_own_copy, program.consts), *taken.values()]
 
 
 class Traced:
     """`function`, for arguments with the shapes and kinds of `examples`.
 
-    Where the operations do not tell two functions apart, their `owner`s must be the same.
+    Two are equal if they differ only in their `constants`. Where the operations do not tell two
+    functions apart, their `owner`s must be the same.
     """
 
     def __init__(self, function: Callable[..., Any], examples: tuple[Any, ...], owner: Any) -> None:
@@ -142,11 +178,26 @@ class Traced:
             program, self.results = jax.make_jaxpr(
                 lambda *arguments: function(*arguments), return_shape=True
             )(*examples)
-        self.program = ClosedJaxpr(program.jaxpr, list(map(_own_copy, program.consts)))
+        self._jaxpr, consts = _floats_taken_out(program)
+        self._is_given = [_is_float(c) or isinstance(c, jax.core.Tracer) for c in consts]
+        pairs = list(zip(consts, self._is_given, strict=True))
+        self.constants = [const for const, is_given in pairs if is_given]
+        self._fixed = [const for const, is_given in pairs if not is_given]
         self.arguments: Any = jax.tree.structure(examples)
-        digest, is_partial = fingerprint(self.program)
-        self._owner = owner if is_partial else None
+        (digest, is_partial), reader = _of_operations(self._jaxpr), _Reader()
+        reader.read([digest, self._is_given, self._fixed])
+        self._owner, digest = owner if is_partial else None, reader.found().digest
         self._key = digest, id(self._owner), self.arguments, jax.tree.structure(self.results)
+
+    @property
+    def program(self) -> ClosedJaxpr:
+        given, fixed = iter(self.constants), iter(self._fixed)
+        return ClosedJaxpr(self._jaxpr, [next(given if flag else fixed) for flag in self._is_given])
+
+    def given(self, constants: Iterable[Any]) -> Self:
+        other = copy.copy(self)
+        other.constants = list(constants)
+        return other
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -154,17 +205,44 @@ class Traced:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
 
-    @property
-    def holds_tracers(self) -> bool:
-        return any(isinstance(const, jax.core.Tracer) for const in self.program.consts)
-
     def flat(self, arguments: tuple[Any, ...]) -> list[Any]:
         pairs = zip(self.arguments.flatten_up_to(arguments), self.program.in_avals, strict=True)
-        return [leaf if _is_key(aval) else jnp.asarray(leaf, aval.dtype) for leaf, aval in pairs]
+        return [leaf if is_key(aval) else jnp.asarray(leaf, aval.dtype) for leaf, aval in pairs]
 
     def __call__(self, *arguments: Any) -> Any:
         results = jaxpr_as_fun(self.program)(*self.flat(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.results), map(jnp.asarray, results))
+
+
+def _each_traced(item: Any, change: Callable[[Traced], Traced]) -> Any:
+    if isinstance(item, Traced):
+        return change(item)
+    if type(item) is tuple:
+        return tuple(_each_traced(part, change) for part in item)
+    if isinstance(item, type) or not dataclasses.is_dataclass(item):
+        return item
+    other = object.__new__(type(item))
+    # What it has worked out, and to which floats make no difference.
+    vars(other).update({k: v for k, v in vars(item).items() if k in getattr(item, "lasting", ())})
+    for field in dataclasses.fields(item):
+        object.__setattr__(other, field.name, _each_traced(getattr(item, field.name), change))
+    return other
+
+
+def without_constants(holder: T) -> tuple[T, list[Any]]:
+    """Takes the constants out of every `Traced` in a nest of dataclasses and tuples."""
+    found: list[Any] = []
+
+    def emptied(traced: Traced) -> Traced:
+        found.extend(traced.constants)
+        return traced.given([None] * len(traced.constants))
+
+    return _each_traced(holder, emptied), found
+
+
+def with_constants(holder: T, constants: Iterable[Any]) -> T:
+    rest = iter(constants)
+    return _each_traced(holder, lambda traced: traced.given([next(rest) for _ in traced.constants]))
 
 
 def run_piece(jaxpr: Jaxpr, equations: Any, known: Mapping[Any, Any]) -> dict[Any, Any]:

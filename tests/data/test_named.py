@@ -130,6 +130,7 @@ def exact_relaxing(p):
 
 def assert_relaxing(model, method, error):
     options = {"inputs": INTERVALS, "key": KEY, "method": method, "num_particles": 128}
+    options["num_replicates"] = 32  # through a solver, one score varies by 0.04
     value, score = jax.value_and_grad(qn.log_likelihood, 1)(model, {"k": 0.3}, READINGS, **options)
     exact = exact_relaxing({"k": 0.3}), *linear.slope(exact_relaxing, {"k": 0.3})
     assert_allclose([value, score["k"]], exact, atol=error)

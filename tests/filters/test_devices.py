@@ -10,13 +10,10 @@ import numpy as np
 import pytest
 
 import qngp_jax as qn
-from qngp_jax.programs import compiling
 
 
 @pytest.mark.slow
-def test_two_devices_and_two_processes_give_the_one_device_result(monkeypatch):
-    # Another code generator rounds otherwise, which sooner or later changes a resampling.
-    monkeypatch.setattr(compiling, "TESTED_VERSIONS", [])
+def test_two_devices_and_two_processes_give_the_one_device_result():
     expected = mesh_worker.results(None)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
-from qngp_jax.filters.bootstrap import backward, forward
+from qngp_jax.filters.bootstrap import forward
+from qngp_jax.programs import kept
 
 KEY = jax.random.key(0)
 Y = linear.data(SCALAR_PARAMS, 8)
@@ -159,16 +160,14 @@ def test_discrete_states_against_enumeration():
 
 
 def test_replayed_history_gives_the_stored_history_score(monkeypatch):
-    monkeypatch.setattr(forward, "CHUNK_ELEMENTS", 3 * 77)
-
     def score():
-        model = dataclasses.replace(SCALAR, initial=lambda p: SCALAR.initial(p))  # compiles anew
         return jax.grad(qn.log_likelihood, 1)(
-            model, SCALAR_PARAMS, Y, key=KEY, num_particles=77, score="backward"
+            SCALAR, SCALAR_PARAMS, Y, key=KEY, num_particles=77, score="backward"
         )
 
     stored = score()
-    monkeypatch.setattr(backward, "HISTORY_BYTES", 0)
+    monkeypatch.setattr(forward, "HISTORY_BYTES", 0)
+    monkeypatch.setattr(kept, "remembered", lambda model, key, compute: compute())  # compiles anew
     assert_allclose(linear.flat(score()), linear.flat(stored), rtol=1e-10)
 
 

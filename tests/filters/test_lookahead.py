@@ -14,8 +14,12 @@ from unbiased import assert_unbiased
 
 import qngp_jax as qn
 from qngp_jax.data.prepare import prepare
+from qngp_jax.filters import observing
 from qngp_jax.filters.lookahead import mode, skew
+from qngp_jax.filters.noise import seed_of
+from qngp_jax.filters.timeline import take
 from qngp_jax.policy import choose
+from qngp_jax.programs import kept
 
 KEY = jax.random.key(0)
 # A nonlinear mean, noise that depends on the state, and a density that is not log-concave.
@@ -43,13 +47,12 @@ def test_unbiased_against_a_grid_filter():
 @pytest.mark.parametrize("reference", ["grid", "kalman"])
 def test_unbiased_with_a_deliberately_bad_guide(reference, monkeypatch):
     """The guide is built around the mode of a model with other parameters."""
-    guide_at = mode.guide_at
+    search = mode.search
 
-    def misled(chain, *rest):
-        wrong = chain.params | {"a": -0.5, "r": 1.5}
-        return guide_at(dataclasses.replace(chain, params=wrong), *rest)
+    def misled(chain, params, *rest):
+        return search(chain, params | {"a": -0.5, "r": 1.5}, *rest)
 
-    monkeypatch.setattr(mode, "guide_at", misled)
+    monkeypatch.setattr(mode, "search", misled)
     model, params = (BENT, PARAMS) if reference == "grid" else (linear.SCALAR, linear.SCALAR_PARAMS)
     exact = on_the_grid(params)[0] if reference == "grid" else linear.log_likelihood(params, Y)
     options = {"method": "lookahead", "num_particles": 63}  # a count that nothing else compiles
@@ -65,16 +68,15 @@ def test_unbiased_with_a_deliberately_bad_guide(reference, monkeypatch):
 @pytest.mark.slow
 def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
     data = prepare(BENT, PARAMS, Y, None)
-    estimator = choose.for_call(data, choose.Options("lookahead", 16, 1.0))
-    series = data.series[0]
+    filter = choose.for_call(data, choose.Options("lookahead", 16, 1.0)).filter
+    rows = take(filter.panel(data.series, data.params), 0)
 
     def values(key):
         def run(start, a):
-            result = estimator.evaluate(data.params | {"a": a}, series, key, "value", start)
-            start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), result.warm_start)
-            return start, result.terms.sum()
+            found = filter.run(data.params | {"a": a}, rows, seed_of(key), start, False, False)
+            return found.warm, found.terms.sum()
 
-        cold = estimator.warm_start(data.params, series)
+        cold = filter.warm_start(data.params, rows)
         return jax.lax.scan(run, cold, jnp.array([1.2, 1.2, 1.19, 1.18, 0.9]))[1][1:]  # once warm
 
     found = np.asarray(jax.jit(lambda keys: jax.lax.map(values, keys))(jax.random.split(KEY, 2000)))
@@ -88,16 +90,19 @@ def test_a_run_that_repeats_anothers_resampling_is_smooth_and_unbiased():
 def test_allowing_for_skew_halves_the_deviation(monkeypatch):
     model, params = qn.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.2, "beta": 1.0}
     y = qn.simulate(model, params, key=KEY, num_steps=200)[1]
-    data = prepare(model, params, y, None)
-    estimator = choose.for_call(data, choose.Options("lookahead", 32))
-    extra_slopes = skew.extra_slopes
 
-    def value(key, share):
-        monkeypatch.setattr(skew, "extra_slopes", lambda *args: share * extra_slopes(*args))
-        return estimator.evaluate(data.params, data.series[0], key, "value").terms.sum()
+    def deviation():
+        def value(key):
+            return qn.log_likelihood(
+                model, params, y, key=key, method="lookahead", num_particles=32
+            )
 
-    values = jax.jit(jax.vmap(value, (0, None)))
-    plain, allowed = (values(jax.random.split(KEY, 200), share).std() for share in (0.0, 1.0))
+        monkeypatch.setattr(kept, "remembered", lambda model, key, compute: compute())
+        return jax.jit(jax.vmap(value))(jax.random.split(KEY, 200)).std()
+
+    allowed = deviation()
+    monkeypatch.setattr(skew, "extra_slopes", lambda *args: jnp.zeros_like(args[3].states))
+    plain = deviation()
     assert allowed < plain / 2
 
 
@@ -157,3 +162,25 @@ def test_what_it_cannot_do_is_refused():
     )
     with pytest.raises(ValueError, match='10,000 steps, 300 states.*`method="bootstrap"`'):
         qn.log_likelihood(wide, PARAMS, np.zeros(10_000), key=KEY, method="lookahead")
+
+
+@pytest.mark.parametrize(
+    "law_at",
+    [
+        lambda x: qn.Normal(x, -jnp.exp(x[::-1])),
+        lambda x: qn.Poisson(jnp.exp(x)),
+        lambda x: qn.Gamma(2 + x**2, jnp.exp(x)),
+        lambda x: qn.MultivariateNormal(x, factor=jnp.eye(2) + jnp.outer(x, x[::-1] ** 2)),
+    ],
+)
+@pytest.mark.parametrize("observed", [[True, True], [False, True]])
+def test_the_guides_densities_have_the_slopes_of_the_exact_ones(law_at, observed):
+    def slopes(density):
+        def at(x):
+            return density(law_at(x), jnp.array([3.0, 1.0]), jnp.array(observed), not observed[0])
+
+        return jax.jit(lambda x: jnp.vstack([jax.grad(at)(x), jax.hessian(at)(x)]))(
+            np.r_[0.3, -0.6]
+        )
+
+    assert_allclose(slopes(observing.for_guide), slopes(observing.log_density), atol=1e-9)

@@ -15,7 +15,8 @@ from trust_cases import forward
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
-from qngp_jax.filters.bootstrap import backward
+from qngp_jax.filters.bootstrap import forward as passes
+from qngp_jax.programs import kept
 
 KEY = jax.random.key(0)
 COUNTS, SEEN = np.arange(70), np.array([9, 12, np.nan, 15, 8, 10])
@@ -214,9 +215,10 @@ def test_draws_that_are_not_kept_give_the_same_score(monkeypatch):
             HERD, PARAMS, SEEN, key=KEY, num_particles=50, **options
         )
 
-    kept = score()
-    monkeypatch.setattr(backward, "HISTORY_BYTES", 0)
-    assert_allclose(linear.flat(score(score="paths")), linear.flat(kept))  # which compiles anew
+    stored = score()
+    monkeypatch.setattr(passes, "HISTORY_BYTES", 0)
+    monkeypatch.setattr(kept, "remembered", lambda model, key, compute: compute())  # compiles anew
+    assert_allclose(linear.flat(score(score="paths")), linear.flat(stored))
 
 
 def test_memory_hardly_grows_with_substeps():

@@ -40,7 +40,7 @@ def test_a_linear_model_is_fitted_exactly():
     ],
 )
 def test_arguments_that_ask_for_particles_get_them(options, method):
-    assert first_state(fit, **options).objective.estimator.method == method
+    assert first_state(fit, **options).objective.estimator.filter.method == method
 
 
 def test_one_trajectory_serves_only_while_the_noise_is_held_at_zero():

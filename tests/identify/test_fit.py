@@ -21,8 +21,7 @@ import qngp_jax as qn
 from qngp_jax.filters import devices
 from qngp_jax.identify import monte_carlo, moves, restarts, stages
 from qngp_jax.identify.climbers.quasi_newton import QNGP
-from qngp_jax.identify.objective import Objective, launch
-from qngp_jax.programs import compiling
+from qngp_jax.identify.objective import Objective
 
 fit = functools.partial(fits.fit, method="bootstrap")
 
@@ -182,15 +181,16 @@ def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
     options = {"num_particles": 64, "num_starts": 3, "max_iterations": 12, "stderr": False}
     sizes = []
 
-    def counted(function, static, calls, may_tune):
-        sizes.extend(int(call[-1]) for call in calls)
-        return compiling.run_each(function, static, calls, may_tune)
+    def counted(launch, params, panel, seeds, *others):
+        if launch.keywords["job"] is devices.evaluate:
+            sizes.append(len(seeds))
+        return in_one_program(launch, params, panel, seeds, *others)
 
+    in_one_program = devices._in_one_program
     with warnings.catch_warnings(action="ignore"):  # too few iterations
-        monkeypatch.setattr(compiling, "TESTED_VERSIONS", [])  # for the same rounding
         expected = fit(**options)
         monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
-        monkeypatch.setattr("qngp_jax.identify.objective.run_each", counted)
+        monkeypatch.setattr(devices, "_in_one_program", counted)
         found = fit(**options)
     assert_allclose(linear.flat(found.params), linear.flat(expected.params), rtol=1e-6)
     assert sum(sizes) == found.num_evaluations > 3 * len(sizes)
@@ -201,8 +201,14 @@ def test_batched_launches_give_the_same_fit_in_fewer_calls(monkeypatch):
 def test_a_batched_launch_lowers_for_accelerators(method, monkeypatch, float32):
     objective = first_state(fit, START, method=method).objective
     monkeypatch.setattr(devices, "runs_in_batches", lambda: True)
-    function = jax.jit(functools.partial(launch, objective.problem, "terms"))
-    arguments = objective.given, np.zeros((16, 3), "f4"), np.arange(16), None, 16
+    filter, how = objective.estimator.filter, {"detail": "terms", "audited": True}
+
+    @jax.jit
+    def function(*arrays):
+        return devices.for_each(devices.evaluate, filter, *arrays, None, None, **how)
+
+    params = jax.tree.map(lambda leaf: np.full(16, leaf), objective.problem.params(np.zeros(3)))
+    arguments = params, objective.panel._replace(count=None), np.zeros((16, 2), np.uint32)
     text = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "callback" not in text and "lapack" not in text
 

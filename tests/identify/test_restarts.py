@@ -118,16 +118,16 @@ def test_a_poor_warm_start_is_dropped():
     )
     y = qn.simulate(model, {"q": 0.2}, key=KEY, num_steps=40)[1]
     state = first_state(qn.fit, model, {"q": 0.2}, y, key=KEY)
-    cold = state.objective.cold_start(state.estimate)
+    (cold,) = state.objective([state.estimate]).warm_starts[0]
     path = cold.path
 
     def from_states(states):
         start = cold._replace(path=path._replace(states=states))
-        objective = dataclasses.replace(state.objective, warm_start=start)
+        objective = dataclasses.replace(state.objective, warm_start=[start])
         return moves.replicate(state.but(objective=objective))
 
-    sound, slipped = from_states(path.states), path.states.copy()
-    slipped[0, 20:] += 2 * np.pi
+    sound, slipped = from_states(path.states), np.array(path.states)
+    slipped[20:] += 2 * np.pi
     assert height(from_states(slipped)) < height(sound) - 20
     assert height(restarts.search_afresh(from_states(slipped))) > height(sound) - 0.5
     assert abs(height(from_states(np.nan * slipped)) - height(sound)) < 0.5

@@ -90,7 +90,7 @@ def test_a_score_that_disagrees_with_the_values_is_changed(monkeypatch):
     model = dataclasses.replace(
         SCALAR, transition=lambda p, x, t, u: qn.Normal(p["a"] * x, 1.0 * (t % 3 == 0))
     )
-    options = {"model": model, "y": Y[:40], "fixed": {"m": 0, "q": 1, "r": 1}}
+    options = {"model": model, "y": 2 * Y[:60], "fixed": {"m": 0, "q": 1, "r": 1}}
     best = fit(**options)
     result = fit(method="bootstrap", num_particles=1000, stderr=False, **options)
     assert result.converged and result.score == "pathwise"

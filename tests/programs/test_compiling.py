@@ -11,7 +11,9 @@ def powers(step, x):
     return jax.lax.scan(lambda x, t: (step(x) + t, x), x, jnp.arange(5.0))[1]
 
 
-@pytest.mark.skipif(not compiling.is_tuned(), reason="this JAX gets an ordinary jit")
+@pytest.mark.skipif(
+    jax.__version_info__[:2] not in compiling.MARKED_VERSIONS, reason="this JAX has no marks"
+)
 @pytest.mark.parametrize(
     ("step", "is_marked"),
     [
@@ -26,5 +28,5 @@ def test_loops_give_the_same_as_one_kernel_or_are_left_alone(step, is_marked):
     program = jax.make_jaxpr(powers, static_argnums=0)(step, starts[0])
     lowered = jax.jit(jaxpr_as_fun(compiling._marked(program))).lower(starts[0])
     assert ("xla_cpu_small_call" in lowered.as_text()) == is_marked
-    found = compiling.run_each(powers, (step,), [(x,) for x in starts], True)
+    found = map(compiling.Launcher(lambda x: powers(step, x), lambda: None), starts)
     np.testing.assert_allclose(list(found), [powers(step, x) for x in starts], rtol=1e-9)

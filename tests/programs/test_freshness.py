@@ -1,6 +1,5 @@
 """A call computes with the model as it is now, and compiles only what is new."""
 
-import contextlib
 import gc
 import weakref
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiles import compilations
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -17,21 +17,6 @@ from qngp_jax.programs import kept
 
 KEY = jax.random.key(0)
 Y = np.array([0.5, -1.0, 2.0])
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def independent(mean):
@@ -99,13 +84,13 @@ def test_an_equal_model_compiles_nothing_and_a_dropped_one_is_freed():
 
 
 def test_compiled_code_stays_with_its_model_and_then_goes():
-    model = independent(lambda p, t: p + 123)
+    model = independent(lambda p, t: p + t // 123)
     value(model)
     shelf = weakref.ref(kept._SHELVES[prepare(model, 1.0, Y, None).model])
 
     def use_others():
         for shift in range(kept.NUM_RECENT):
-            prepare(independent(lambda p, t, shift=shift: p - shift), 1.0, Y, None)
+            prepare(independent(lambda p, t, shift=shift: p - t % (shift + 2)), 1.0, Y, None)
 
     use_others()
     with compilations() as events:
@@ -139,5 +124,6 @@ def test_a_model_built_under_jit_from_traced_values():
 
     score = jax.jit(jax.grad(likelihood), static_argnums=2)
     assert_allclose(score(0.25, 0.5, "kalman"), np.sum(Y - 0.75))
-    with pytest.raises(TypeError, match="close over a traced value.*`inputs`"):
-        score(0.25, 0.5, "bootstrap")
+    assert_allclose(score(0.25, 0.5, "lookahead"), np.sum(Y - 0.75))
+    with pytest.raises(TypeError, match="closes over, make it a parameter"):
+        jax.grad(likelihood, 1)(0.25, 0.5, "bootstrap")

@@ -15,58 +15,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qngp_jax.filters.bootstrap import audit, forward
+from qngp_jax.filters import noise
+from qngp_jax.filters.bootstrap import forward
 from qngp_jax.filters.bootstrap.forward import Pass, Record
 from qngp_jax.filters.bootstrap.sampler import Sampler
-from qngp_jax.filters.timeline import Moment
-
-# A longer history is replayed chunk by chunk in place of being kept.
-HISTORY_BYTES = 2**27
-
-
-def keep_record(cloud: Any, record: Record, now: Moment) -> Record:
-    """Indices are narrowed where they fit, since fresh memory is a fifth of a gradient's time."""
-    fits, record = len(record.ancestors) <= 2**16, record._replace(draws=None)
-    return record._replace(ancestors=record.ancestors.astype(jnp.uint16)) if fits else record
-
-
-def _keep_with_draws(cloud: Any, record: Record, now: Moment) -> Record:
-    return keep_record(cloud, record, now)._replace(draws=record.draws)
-
-
-def history_bytes(sampler: Sampler, num_steps: int) -> int:
-    state = jnp.dtype(sampler.layout.state_dtype).itemsize * sampler.layout.state_size
-    return num_steps * sampler.num_particles * (state + 8)  # with a weight and an ancestor
-
-
-def filter_for_sweep(
-    sampler: Sampler, params: Any, series: Any, key: jax.Array, wants_draws: bool = False
-) -> Pass:
-    """Keeps whole records if they fit, and otherwise only what `sample_of_states` reads."""
-
-    def keep_sample(cloud: Any, record: Record, now: Moment) -> jax.Array:
-        return audit.thinned(record.particles, len(series.y))
-
-    spare = HISTORY_BYTES - history_bytes(sampler, len(series.y))
-    keep: forward.Watcher = keep_record if spare >= 0 else keep_sample
-    if wants_draws and sampler.draws:
-        size = len(series.y) * sampler.num_particles * sampler.draws.num_bytes
-        # A guide's draws cannot be made again from their keys alone, but only with their chunk.
-        keep = _keep_with_draws if size <= spare else keep_sample if sampler.is_guided else keep
-    return forward.run_filter(sampler, params, series, key, keep)
-
-
-def sample_of_states(run: Pass) -> jax.Array:
-    """A few particles from every time step."""
-    num_steps, sample = len(run.health.log_likelihood), run.watched
-    if isinstance(sample, Record):
-        sample = jax.vmap(jax.vmap(lambda x: audit.thinned(x, num_steps)))(sample.particles)
-    return forward.unchunk(sample, num_steps)
+from qngp_jax.filters.noise import Use
+from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.programs import loops
 
 
 def sweep(
     sampler: Sampler,
     params: Any,
+    rows: Rows,
     run: Pass,
     step: Callable[..., tuple[Any, Any]],
     carry: Any,
@@ -78,31 +39,27 @@ def sweep(
     """
     count = sampler.num_particles
 
+    def one_step(carry: Any, row: tuple[Record, Moment]) -> tuple[Any, Any]:
+        (inner, children), (record, now) = carry, row
+        shifts = jnp.arange(1, count, dtype=jnp.int32)
+        if num_candidates < count:
+            shifts = noise.integers(run.seed, Use.RIVALS, now.t, (num_candidates - 1,)) % count
+        record = record._replace(ancestors=record.ancestors.astype(jnp.int32))
+        inner, output = step(inner, record, children, shifts.astype(jnp.int32), now)
+        return (inner, record.particles), output
+
     def one_chunk(carry: Any, piece: Any) -> tuple[Any, Any]:
-        chunk, start, records = piece
-        if not isinstance(records, Record):
-            keep = _keep_with_draws if sampler.is_guided else keep_record
-            records = forward.run_chunk(sampler, params, start, chunk, keep)[1][1]
-        records = records._replace(noise=forward.randomness(sampler, chunk)[0])
-        shape = (len(chunk.moments.t), min(num_candidates, count) - 1)
-        if num_candidates >= count:
-            shifts = jnp.broadcast_to(jnp.arange(1, count, dtype=jnp.int32)[None], shape)
-        else:
-            shifts = jax.random.randint(
-                jax.random.fold_in(chunk.key, 7), shape, 0, count, jnp.int32
-            )
+        (moments, length), start, records = piece
+        if records is None:
+            records = forward.run_chunk(
+                sampler, params, run.seed, start, piece[0], lambda r: r.kept(sampler.is_guided)
+            )[1][1]
+        return loops.scan(one_step, carry, (records, moments), length, reverse=True)
 
-        def one_step(carry: Any, row: Any) -> tuple[Any, Any]:
-            (inner, children), (record, shifts, now) = carry, row
-            record = record._replace(ancestors=record.ancestors.astype(jnp.int32))
-            inner, output = step(inner, record, children, shifts, now)
-            return (inner, record.particles), output
-
-        return jax.lax.scan(one_step, carry, (records, shifts, chunk.moments), reverse=True)
-
-    pieces = (run.chunks, run.starts, run.watched)
-    (carry, _), outputs = jax.lax.scan(one_chunk, (carry, run.last.particles), pieces, reverse=True)
-    return carry, forward.unchunk(outputs, len(run.health.log_likelihood))
+    moments, counts, number = forward.chunks(sampler, rows)
+    pieces, last = ((moments, counts), run.starts, run.records), (carry, run.last.particles)
+    (carry, _), outputs = loops.scan(one_chunk, last, pieces, number, reverse=True)
+    return carry, forward.unchunk(outputs, rows.size)
 
 
 def _rotate(rows: jax.Array, shifts: jax.Array) -> jax.Array:

@@ -14,18 +14,20 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax._arrays import finite_rows, live_if, ratio
+from qngp_jax.filters.base import Score
 from qngp_jax.filters.bootstrap import backward
 from qngp_jax.filters.bootstrap.audit import Supports
 from qngp_jax.filters.bootstrap.forward import Pass, Record
 from qngp_jax.filters.bootstrap.sampler import Sampler
 from qngp_jax.filters.bootstrap.scores import (
-    Score,
     Weighted,
     initial_score,
     less_baseline,
+    summed,
     with_observation,
 )
-from qngp_jax.filters.timeline import Moment
+from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.programs import staging
 
 _MIXER = 0x9E3779B1
 
@@ -50,14 +52,17 @@ def shared(values: jax.Array, groups: jax.Array, priors: jax.Array) -> jax.Array
     return totals * share.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)
 
 
+@staging.program
 def replayed_score(
     sampler: Sampler,
     params: Any,
+    rows: Rows,
     run: Pass,
+    supports: Supports,
+    *,
     score: str,
     discount: float,
-    supports: Supports,
-    by_time: bool,
+    by_row: bool,
 ) -> Score:
     """As `swept_score`. The score "paths" holds every draw that it can."""
     assert sampler.draws is not None
@@ -78,16 +83,16 @@ def replayed_score(
         # Without the invalid draws the others have no mean of zero.
         has_baseline = is_valid.all() & wants_baseline
         is_used = is_valid & (has_baseline | (later > 0) | pull.reshape(count, -1).any(axis=1))
-        rows = jnp.where(is_used, own, stand_in)
+        used = jnp.where(is_used, own, stand_in)
         draws = jax.lax.cond(
             is_used.all(),
             lambda: record.draws,
-            lambda: jax.tree.map(lambda leaf: leaf[:, rows], record.draws),
+            lambda: jax.tree.map(lambda leaf: leaf[:, used], record.draws),
         )
-        keys = sampler.expand_move(record.noise)[0][rows]
+        keys = sampler.move_noise(run.seed, now.t)[0][used]
 
         def term(params: Any, x: jax.Array) -> jax.Array:
-            moving, parents = live_if(now.moves, (params, x[record.ancestors[rows]]))
+            moving, parents = live_if(now.moves, (params, x[record.ancestors[used]]))
 
             def one(x: jax.Array, key: jax.Array, draws: Any) -> tuple[jax.Array, jax.Array]:
                 return sampler.model.transition(moving, x, now.t, now.u).replayed(key, draws, holds)
@@ -99,10 +104,11 @@ def replayed_score(
             return with_observation(sampler, params, current.sound(x), current.weights, onward, now)
 
         found, pull = jax.grad(term, (0, 1))(params, record.particles)
-        return (current, pull, jax.tree.map(jnp.add, total, found)), found if by_time else None
+        total, output = summed(total, found, by_row)
+        return (current, pull, total), output
 
     last = Weighted.at_end(run)
     start = last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params)
-    (first, pull, total), terms = backward.sweep(sampler, params, run, step, start, 1)
-    initial = initial_score(sampler, params, run, first, pull, supports, not holds)
-    return Score(jax.tree.map(jnp.add, total, initial), terms)
+    (first, pull, total), terms = backward.sweep(sampler, params, rows, run, step, start, 1)
+    initial = initial_score(sampler, params, rows, run, first, pull, supports, not holds)
+    return Score(terms, jax.tree.map(jnp.add, total, initial))

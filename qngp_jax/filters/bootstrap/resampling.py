@@ -31,12 +31,21 @@ def running_sum(values: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(values, cpu=_sum_of_shifts, default=jax.lax.cumsum)
 
 
-def resample(scheme: str, weights: jax.Array, uniforms: jax.Array) -> jax.Array:
-    """`weights` sum to one, and `uniforms` are random uint32 of shape `uniform_shape`."""
+def resample(
+    scheme: str, weights: jax.Array, uniforms: jax.Array, by_pairs: bool = False
+) -> jax.Array:
+    """`weights` sum to one, and `uniforms` are random uint32 of shape `uniform_shape`.
+
+    `by_pairs` gives the same by comparing all pairs, which is much less to compile.
+    """
     count = len(weights)
     # Sums in fixed point are exact, so even in float32 a weightless particle is never drawn.
     bits = 31 - count.bit_length()
-    cumulative = running_sum((weights * (count << bits) + 0.5).astype(jnp.uint32))
+    shares = (weights * (count << bits) + 0.5).astype(jnp.uint32)
+    if by_pairs:
+        cumulative = jnp.sum(jnp.where(jnp.tri(count, dtype=bool), shares[None], 0), 1, jnp.uint32)
+    else:
+        cumulative = running_sum(shares)
     if scheme == "multinomial":
         span = jnp.maximum(cumulative[-1], 1)
         positions = (jnp.sort(uniforms) * 2.0**-32 * span).astype(jnp.uint32)
@@ -46,5 +55,7 @@ def resample(scheme: str, weights: jax.Array, uniforms: jax.Array) -> jax.Array:
         offsets = offsets[jnp.minimum(cumulative >> bits, count - 1)]
     # Particle i's offspring end at ends[i]; the last one with weight takes what rounding left.
     ends = jnp.where(cumulative == cumulative[-1], count, (cumulative + offsets) >> bits)
+    if by_pairs:
+        return jnp.sum(ends[None] <= jnp.arange(count, dtype=ends.dtype)[:, None], 1, jnp.int32)
     marks = jnp.zeros(count, jnp.int32).at[ends.astype(jnp.int32)].add(1, mode="drop")
     return running_sum(marks)

@@ -1,65 +1,62 @@
-"""The model's distributions applied to a whole cloud of particles."""
+"""A cloud of particles, weighed and moved by the model. As it stands, that is a tracker."""
 
 import dataclasses
-from typing import Any, ClassVar
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from qngp_jax.data.prepare import Series
-from qngp_jax.distributions.bits import standard_normals
+from qngp_jax._arrays import finite_rows, once
 from qngp_jax.distributions.families import log_density
-from qngp_jax.distributions.gaussian import Gaussian
-from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.forecasts import FEWEST_PATHS, simulate_ahead
-from qngp_jax.filters.health import Diagnostics
-from qngp_jax.filters.results import Forecast
+from qngp_jax.filters import noise
+from qngp_jax.filters.base import Basis, Term
+from qngp_jax.filters.beliefs import Cloud
+from qngp_jax.filters.bootstrap import resampling
+from qngp_jax.filters.noise import Use, draw
 from qngp_jax.filters.timeline import Moment
 from qngp_jax.model.laws import Draws, Part
 
 
-def antithetic(noise: jax.Array, count: int) -> jax.Array:
-    """`count` rows from half as many: each followed by its opposite.
-
-    Neighbours often share a parent, so their errors cancel, and each still has the right law.
-    """
-    return jnp.stack([noise, -noise], axis=1).reshape(-1, *noise.shape[1:])[:count]
+class Weighed(NamedTuple):
+    log_weights: jax.Array  # normalised
+    weights: jax.Array
+    term: Term
 
 
-def draw(distribution: Any, noise: jax.Array) -> jax.Array:
-    """`noise` is standard normal for a Gaussian, and a key for anything else."""
-    if isinstance(distribution, Gaussian):
-        return distribution.from_noise(noise)
-    return distribution.sample(noise)
+class Swarm(NamedTuple):
+    """A belief. With a proposal it keeps what the last step began from, to take that again."""
+
+    cloud: Cloud
+    seed: jax.Array
+    origin: tuple[jax.Array, Moment] | None = None
+
+
+def weighed(log_weights: jax.Array, is_valid: Any = True) -> Weighed:
+    """After a collapse the likelihood is -inf, and equal weights keep the rest free of NaN."""
+    is_valid &= log_weights < jnp.inf
+    log_weights = once(jnp.where(is_valid, log_weights, -jnp.inf))
+    peak = jnp.max(log_weights)
+    log_weights = jnp.where(peak > -jnp.inf, log_weights - peak, 0)
+    # Without the barrier, XLA squares the weights by a second exponential.
+    weights = jax.lax.optimization_barrier(jnp.exp(log_weights))
+    total = jnp.sum(weights)
+    size, num_nan = total**2 / jnp.sum(weights**2), jnp.sum(~is_valid, dtype=jnp.int32)
+    term = Term(peak + jnp.log(total), size, num_nan)
+    return Weighed(log_weights - jnp.log(total), weights * (1 / total), term)
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler(Estimator):
-    """An estimator that has particles."""
+class Sampler(Basis):
+    """If it `is_guided`, each moment's `guide` holds a guess at the log-likelihood of the later
+    observations, by which to resample, and the feedback for a simulator's draws."""
 
     num_particles: int
     resample_below: float = 0.5
     resampling: str = "systematic"
+    is_guided: bool = False
 
-    is_guided: ClassVar[bool] = False
-
-    def guide(self, params: Any, series: Series) -> Any:
-        """For each step, what `look_ahead` reads and the feedback for a simulator's draws."""
-        return None
-
-    def look_ahead(self, x: jax.Array, now: Moment) -> jax.Array | None:
-        """A guess at the log-likelihood of the later observations, by which to resample."""
-        return None
-
-    def forecast(
-        self, params: Any, series: Series, key: jax.Array, level: Any, future: Any, num_steps: int
-    ) -> tuple[Forecast, Diagnostics]:
-        end, diagnostics = self.ending(params, series, key)
-        ahead = jax.random.fold_in(key, 3), level, future, num_steps
-        copies = -(-FEWEST_PATHS // len(end.weights))
-        particles, weights = (jnp.repeat(rows, copies, axis=0) for rows in end[:2])
-        result = simulate_ahead(self, params, series, *ahead, particles, weights / copies)
-        return result, diagnostics
+    few_particles: ClassVar[int] = 64  # up to which resampling may cost their square
 
     @property
     def draws(self) -> Draws | None:
@@ -71,43 +68,40 @@ class Sampler(Estimator):
         """Whether a score must come from those draws, since the whole step has no density."""
         return self.draws is not None and not self.draws.is_dense
 
-    def noise(self, part: Part | None, key: jax.Array, num_steps: int) -> jax.Array | None:
-        """Randomness for several steps at once, in the compact form that `expand` reads."""
-        if part is None:
-            return None
+    def noise(self, part: Part, seed: Any, use: Use, t: Any) -> jax.Array:
+        """With a row for each particle. Each normal one is followed by its opposite.
+
+        Neighbours often share a parent, so their errors cancel, and each still has the right law.
+        """
+        count = self.num_particles
         if part.noise_shape is None:
-            return jax.random.split(key, num_steps)
-        half = (self.num_particles + 1) // 2
-        return standard_normals(key, (num_steps, half, *part.noise_shape))
+            return noise.for_law(part, seed, use, t, count)
+        half = noise.for_law(part, seed, use, t, (count + 1) // 2)
+        return jnp.stack([half, -half], axis=1).reshape(-1, *half.shape[1:])[:count]
 
-    def expand(self, part: Part, noise: jax.Array) -> jax.Array:
-        """One step's noise, with a row for each particle."""
-        if part.noise_shape is None:
-            return jax.random.split(noise, self.num_particles)
-        return antithetic(noise, self.num_particles)
+    def first_noise(self, seed: Any) -> jax.Array:
+        return self.noise(self.layout.initial, seed, Use.START, 0)
 
-    def first_noise(self, key: jax.Array) -> jax.Array:
-        part = self.layout.initial
-        return self.expand(part, self.noise(part, key, 1)[0])  # type: ignore[index]
-
-    def start(self, params: Any, u: Any, key: jax.Array) -> jax.Array:
-        x = jax.vmap(lambda z: draw(self.model.initial(params, u), z))(self.first_noise(key))
-        return x.astype(self.layout.state_dtype)
-
-    def expand_move(self, noise: tuple[Any, Any]) -> tuple[Any, Any]:
+    def move_noise(self, seed: Any, t: Any) -> tuple[Any, Any]:
+        """Of the transition, and of any proposal."""
         proposal = self.layout.proposal
-        guided = None if proposal is None else self.expand(proposal, noise[1])
-        return self.expand(self.layout.transition, noise[0]), guided
+        guided = None if proposal is None else self.noise(proposal, seed, Use.PROPOSAL, t)
+        return self.noise(self.layout.transition, seed, Use.MOVE, t), guided
+
+    def start(self, params: Any, u: Any, seed: Any) -> Cloud:
+        x = jax.vmap(lambda z: draw(self.model.initial(params, u), z))(self.first_noise(seed))
+        count = self.num_particles
+        return Cloud(x.astype(self.layout.state_dtype), jnp.full(count, -math.log(count), float))
 
     def move(
         self, params: Any, parents: jax.Array, noise: tuple[Any, Any], now: Moment
     ) -> tuple[jax.Array, jax.Array | None]:
-        """The next states, and with a proposal their log importance ratios."""
+        """The next states, and with a proposal and its `y_next`, their log importance ratios."""
 
         def one(x: jax.Array, plain: jax.Array, guided: Any) -> tuple[jax.Array, Any]:
             transition = self.model.transition(params, x, now.t, now.u)
             unguided = draw(transition, plain).astype(x.dtype)
-            if self.model.proposal is None:
+            if self.model.proposal is None or now.y_next is None:
                 return unguided, None
             proposal = self.model.proposal(params, x, now.t, now.u, now.y_next)
             new = draw(proposal, guided).astype(x.dtype)
@@ -141,3 +135,56 @@ class Sampler(Estimator):
     def log_observations(self, params: Any, particles: jax.Array, now: Moment) -> jax.Array:
         densities = jax.vmap(self.log_observation, (None, 0, None))(params, particles, now)
         return densities if now.power is None else now.power * densities
+
+    def weigh(self, params: Any, cloud: Cloud, now: Moment) -> Weighed:
+        log_weights = cloud.log_weights + self.log_observations(params, cloud.particles, now)
+        return weighed(log_weights.astype(cloud.log_weights.dtype), finite_rows(cloud.particles))
+
+    def ancestors(self, weights: jax.Array, seed: Any, row: Any) -> jax.Array:
+        shape = resampling.uniform_shape(self.resampling, self.num_particles)
+        uniforms = noise.integers(seed, Use.RESAMPLING, row, shape)
+        by_pairs = self.num_particles <= self.few_particles
+        return resampling.resample(self.resampling, weights, uniforms, by_pairs).astype(jnp.int32)
+
+    def resampled(self, found: Weighed, seed: Any, now: Moment) -> tuple[Any, jax.Array, jax.Array]:
+        """Whether it resamples, then each particle's ancestor and the weight that it carries."""
+        count, is_due = self.num_particles, now.moves
+        if self.resample_below < 1:
+            # Dead particles are replaced at once, so that every parent is alive.
+            is_uneven = found.term.effective_size < self.resample_below * count
+            is_due &= is_uneven | jnp.any(found.log_weights == -jnp.inf)
+        # The branch also keeps XLA from fusing the resampler into a gather, which is slow.
+        ancestors = jax.lax.cond(
+            is_due,
+            lambda: self.ancestors(found.weights, seed, now.t),
+            lambda: jnp.arange(count, dtype=jnp.int32),
+        )
+        return is_due, ancestors, jnp.where(is_due, -math.log(count), found.log_weights)
+
+    def init(self, params: Any, u: Any, seed: Any) -> Swarm:
+        cloud, none = self.start(params, u, seed), Moment(jnp.int32(0), u, moves=jnp.array(False))
+        return Swarm(cloud, seed, None if self.model.proposal is None else (cloud.particles, none))
+
+    def update(self, params: Any, belief: Swarm, now: Moment) -> tuple[Swarm, Term]:
+        cloud = belief.cloud
+        if belief.origin is not None:
+            parents, before = belief.origin
+            before = before._replace(y_next=now.y, next_is_complete=now.observed.all())
+            x, ratios = self.move(params, parents, self.move_noise(belief.seed, before.t), before)
+            log_weights = cloud.log_weights + jnp.asarray(ratios, cloud.log_weights.dtype)
+            cloud = Cloud(jnp.where(before.moves, x, cloud.particles), log_weights)
+        found = self.weigh(params, cloud, now)
+        return belief._replace(cloud=Cloud(cloud.particles, found.log_weights)), found.term
+
+    def predict(self, params: Any, belief: Swarm, now: Moment) -> Swarm:
+        (x, log_weights), seed, _ = belief
+        weights, now = jnp.exp(log_weights), Moment(now.t, now.u, moves=now.moves)
+        found = Weighed(log_weights, weights, Term(0, 1 / jnp.sum(weights**2)))
+        _, ancestors, log_weights = self.resampled(found, seed, now)
+        parents = x.at[ancestors].get(mode="promise_in_bounds")
+        children = self.move(params, parents, self.move_noise(seed, now.t), now)[0]
+        cloud = Cloud(jnp.where(now.moves, children, x), log_weights)
+        return Swarm(cloud, seed, None if self.model.proposal is None else (parents, now))
+
+    def law(self, belief: Swarm, for_draws: bool = False) -> Cloud:
+        return belief.cloud

@@ -4,25 +4,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from qngp_jax._arrays import finite_rows, live_if, ratio, where_rows
+from qngp_jax._arrays import finite_rows, live_if, where_rows
 from qngp_jax.distributions.families import log_density
+from qngp_jax.filters import noise
+from qngp_jax.filters.base import Basis, Score
 from qngp_jax.filters.bootstrap import backward
 from qngp_jax.filters.bootstrap.audit import Supports
 from qngp_jax.filters.bootstrap.forward import Pass, Record
 from qngp_jax.filters.bootstrap.sampler import Sampler
-from qngp_jax.filters.timeline import Moment
+from qngp_jax.filters.noise import Use
+from qngp_jax.filters.timeline import Moment, Rows, take
 from qngp_jax.model.simulation import replayed
+from qngp_jax.programs import staging
 
 SCORES = ("auto", "pathwise", "paths", "backward", "marginal")
 BACKWARD_CANDIDATES = 2
 # Below this share of the particles' variance, noise is too faint for Fisher's identity.
 FAINT_NOISE = 1e-3
-
-
-class Score(NamedTuple):
-    total: Any
-    by_time: Any  # with a leading time axis, and without the initial distribution's term
+NUM_PARENTS = 1024  # from which that share is measured
 
 
 class Weighted(NamedTuple):
@@ -75,16 +76,23 @@ def with_observation(
     return seen + jnp.where(now.moves, onward, 0)
 
 
+def summed(total: Any, term: Any, by_row: bool) -> tuple[Any, Any]:
+    """The running total and the row's output. A term goes into one of them."""
+    return (total, term) if by_row else (jax.tree.map(jnp.add, total, term), None)
+
+
+@staging.program
 def swept_score(
     sampler: Sampler,
     params: Any,
+    rows: Rows,
     run: Pass,
+    supports: Supports,
+    *,
     score: str,
     discount: float,
-    supports: Supports,
-    by_time: bool,
+    by_row: bool,
 ) -> Score:
-    """`run` comes from `backward.filter_for_sweep`."""
     pathwise = score == "pathwise"
     num_candidates = {"backward": BACKWARD_CANDIDATES, "marginal": sampler.num_particles}
 
@@ -102,9 +110,9 @@ def swept_score(
 
         def by_draws(params: Any, x: jax.Array) -> jax.Array:
             """`pull` is the gradient, by the next state, of everything that comes later."""
-            noise = jax.tree.map(later.sound, sampler.expand_move(record.noise))
+            fresh = jax.tree.map(later.sound, sampler.move_noise(run.seed, now.t))
             moving = live_if(now.moves, (params, x[later.sound(record.ancestors)]))
-            moved, log_ratio = sampler.move(moving[0], moving[1], noise, now)
+            moved, log_ratio = sampler.move(moving[0], moving[1], fresh, now)
             onward = jnp.sum(pull * moved)
             if log_ratio is not None:
                 onward += jnp.sum(later.weights * log_ratio)
@@ -127,29 +135,25 @@ def swept_score(
             term, pull = jax.grad(by_draws, (0, 1))(params, current.sound(record.particles))
         else:
             term = jax.grad(by_density)(params, current.sound(record.particles))
-        total = jax.tree.map(jnp.add, total, term)
-        return (
-            current,
-            pull,
-            total,
-            (later, record.ancestors, children),
-        ), term if by_time else None
+        total, output = summed(total, term, by_row)
+        return (current, pull, total, (later, record.ancestors, children)), output
 
     last = Weighted.at_end(run)
     family = (last, jnp.zeros(sampler.num_particles, jnp.int32), run.last.particles)
     start = (last, jnp.zeros_like(run.last.particles), jax.tree.map(jnp.zeros_like, params), family)
     (first, pull, total, family), terms = backward.sweep(
-        sampler, params, run, step, start, num_candidates.get(score, 1)
+        sampler, params, rows, run, step, start, num_candidates.get(score, 1)
     )
     if not pathwise and not sampler.layout.is_discrete:
-        pull = _first_pull(sampler, params, run, first, *family)
-    initial = initial_score(sampler, params, run, first, pull, supports, pathwise)
-    return Score(jax.tree.map(jnp.add, total, initial), terms)
+        pull = _first_pull(sampler, params, rows, run, first, *family)
+    initial = initial_score(sampler, params, rows, run, first, pull, supports, pathwise)
+    return Score(terms, jax.tree.map(jnp.add, total, initial))
 
 
 def _first_pull(
     sampler: Sampler,
     params: Any,
+    rows: Rows,
     run: Pass,
     first: Weighted,
     second: Weighted,
@@ -157,19 +161,20 @@ def _first_pull(
     children: jax.Array,
 ) -> jax.Array:
     """The gradient, by the first states, of the densities that they enter."""
-    now = run.first_moment
+    now = take(rows.moments, 0)._replace(power=rows.power)
 
     def term(x: jax.Array) -> jax.Array:
         pairs = x[second.sound(ancestors)], second.sound(children)
         onward = _fisher_term(sampler, params, *pairs, second.weights, now)
         return with_observation(sampler, params, x, first.weights, onward, now)
 
-    return jax.grad(term)(first.sound(run.starts.particles[0]))
+    return jax.grad(term)(first.sound(run.first_particles))
 
 
 def initial_score(
     sampler: Sampler,
     params: Any,
+    rows: Rows,
     run: Pass,
     first: Weighted,
     pull: jax.Array,
@@ -177,24 +182,24 @@ def initial_score(
     pathwise: bool,
 ) -> Any:
     """Through the first state's draw where that is right and quieter, or else its density."""
-    u = run.first_moment.u
+    u = rows.first_input
 
     def by_replay(params: Any) -> jax.Array:
         holds = sampler.structure.may_jump and not pathwise
-        keys, law = sampler.first_noise(run.initial_key), sampler.model.initial(params, u)
-        is_valid = finite_rows(run.starts.particles[0])
+        keys, law = sampler.first_noise(run.seed), sampler.model.initial(params, u)
+        is_valid = finite_rows(run.first_particles)
         keys = keys[jnp.where(is_valid, jnp.arange(len(keys)), first.stand_in)]
         x, terms = jax.vmap(lambda key: replayed(law, key, None, holds))(keys)
         baseline = is_valid.all() / len(keys)
         return jnp.sum(pull * x) + jnp.sum(less_baseline(first.weights, baseline) * terms)
 
     def by_density(params: Any) -> jax.Array:
-        states = first.sound(run.starts.particles[0])
+        states = first.sound(run.first_particles)
         terms = jax.vmap(lambda x: log_density(sampler.model.initial(params, u), x))(states)
         return jnp.sum(first.weights * terms)
 
     def by_draws(params: Any) -> jax.Array:
-        return jnp.sum(pull * sampler.start(params, u, run.initial_key)).astype(float)
+        return jnp.sum(pull * sampler.start(params, u, run.seed).particles).astype(float)
 
     layout = sampler.layout
     if layout.initial.draws:
@@ -214,27 +219,33 @@ def initial_score(
     )
 
 
-def noise_share(sampler: Sampler, params: Any, run: Pass) -> jax.Array:
+@staging.program
+def _two_steps(basis: Basis, params: Any, now: Moment, parents: jax.Array, seed: Any) -> jax.Array:
+    def one(x: jax.Array, z: jax.Array) -> jax.Array:
+        return noise.draw(basis.model.transition(params, x, now.t, now.u), z).ravel()
+
+    fresh = noise.for_law(basis.layout.transition, seed, Use.CHOICE, jnp.arange(2), len(parents))
+    return jax.vmap(jax.vmap(one), (None, 0))(parents, fresh)
+
+
+def noise_share(sampler: Sampler, params: Any, rows: Rows, run: Pass) -> Any:
     """The share of the particles' variance that one transition adds, where it adds least."""
+    xp, count, dtype = staging.numpy(), sampler.num_particles, jnp.result_type(float)
     has_counts = not (sampler.layout.state.is_real or sampler.layout.is_discrete)
     if has_counts or sampler.has_draws_alone:
-        return jnp.ones(())
-    count = sampler.num_particles
-    now = run.first_moment._replace(moves=jnp.array(False))
-    parents = run.last.particles[jnp.arange(max(count, 64)) % count]
-    parents = where_rows(finite_rows(parents), parents, run.starts.particles[0, 0])
-
-    def successors(key: jax.Array) -> jax.Array:
-        def one(x: jax.Array, key: jax.Array) -> jax.Array:
-            return sampler.model.transition(params, x, now.t, now.u).sample(key).ravel()
-
-        return jax.vmap(one)(parents, jax.random.split(key, len(parents)))
-
-    first, second = jax.vmap(successors)(jax.random.split(run.spare_key))
-    gaps = ratio(first - second, jnp.std(first, axis=0, keepdims=True))
-    least = jnp.linalg.eigvalsh(gaps.T @ gaps / (2 * len(gaps)))[0]
+        return xp.ones((), dtype)
+    parents = xp.asarray(run.last.particles)[np.arange(NUM_PARENTS) * count // NUM_PARENTS]
+    is_sound = xp.isfinite(parents).reshape(NUM_PARENTS, -1).all(axis=1)
+    spare = xp.asarray(run.starts.particles)[0, :1]
+    parents = xp.where(is_sound.reshape(-1, *[1] * (parents.ndim - 1)), parents, spare)
+    now = Moment(np.int32(0), rows.first_input)
+    first, second = xp.asarray(_two_steps(sampler.basis, params, now, parents, run.seed))
+    spread = xp.std(first, axis=0, keepdims=True)
+    gaps = xp.where(spread == 0, 0, (first - second) / xp.where(spread == 0, 1, spread))
+    shares = xp.nan_to_num(gaps.T @ gaps / (2 * NUM_PARENTS), posinf=0, neginf=0)
+    least = xp.linalg.eigvalsh(shares)[0]
     # Weights that never differ mean that the observations cannot see the noise at all.
-    unseen = jnp.min(run.health.effective_size) >= (1 - FAINT_NOISE) * count
-    are_counts = jnp.all(first == jnp.round(first)) & jnp.any(parents != parents[:1])
-    least = jnp.where(unseen, jnp.minimum(least, FAINT_NOISE / 10), least)
-    return jnp.where(are_counts, 1, jnp.nan_to_num(least))
+    unseen = run.health.diagnostics(rows.length).least_effective_size >= (1 - FAINT_NOISE) * count
+    are_counts = xp.all(first == xp.round(first)) & xp.any(parents != parents[:1])
+    least = xp.where(unseen, xp.minimum(least, FAINT_NOISE / 10), least)
+    return xp.where(are_counts, 1, least).astype(dtype)

@@ -5,18 +5,20 @@ Each substep of a simulator is a row of its own, so that the guide can steer wit
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qngp_jax._arrays import live_if
-from qngp_jax.filters import factors
-from qngp_jax.filters.base import Estimator
-from qngp_jax.filters.kalman import Belief, flat_gaussian
-from qngp_jax.filters.timeline import Moment
+from qngp_jax.filters import factors, noise
+from qngp_jax.filters.base import Basis
+from qngp_jax.filters.beliefs import Belief, flat_gaussian, matched
+from qngp_jax.filters.noise import Use
+from qngp_jax.filters.timeline import Moment, Rows
 from qngp_jax.model.simulation import Simulation, replayed
-from qngp_jax.model.traced import Layout
+from qngp_jax.programs import staging
 
 NUM_MOMENT_DRAWS = 256
 
@@ -24,9 +26,9 @@ NUM_MOMENT_DRAWS = 256
 class Path(NamedTuple):
     """States, with the noise that gave the first and the noise that moves each on."""
 
-    states: jax.Array
-    first_noise: jax.Array
-    noise: jax.Array
+    states: Any
+    first_noise: Any
+    noise: Any
 
 
 class Bent(NamedTuple):
@@ -42,62 +44,70 @@ def reached_by(law: Belief | Bent, noise: jax.Array) -> jax.Array:
     return law.reached if isinstance(law, Bent) else law.mean + factors.product(law.factor, noise)
 
 
-def num_substeps(layout: Layout) -> int:
-    draws = layout.transition.draws
-    return 1 if draws is None else draws.num_substeps
-
-
-def noise_size(layout: Layout) -> int:
-    """Of one row."""
-    return (layout.transition.draws or layout.transition).noise_size or 0
-
-
-def by_substep(layout: Layout, rows: Moment) -> Moment:
-    """The observation stands at the first of each step's rows."""
-    if (count := num_substeps(layout)) == 1:
-        return rows
-    substep = jnp.tile(jnp.arange(count, dtype=jnp.int32), len(rows.t))
-    rows = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), rows)
-    is_first = (substep == 0).reshape(-1, *[1] * (rows.y.ndim - 1))
-    return rows._replace(observed=rows.observed & is_first, substep=substep)
-
-
 @dataclasses.dataclass(frozen=True)
-class Chain:
-    """Lives within one trace. `given_start` replaces the model's own law of the first state."""
+class Chain(Basis):
+    is_rough: ClassVar[bool] = False  # so that its guide is always concave, and allows for no skew
 
-    estimator: Estimator
-    params: Any
-    first_input: Any
-    given_start: Belief | None = None
+    @property
+    def source(self) -> Basis:
+        """The model that the chain stands for."""
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.estimator.layout.state_shape
+        return self.source.layout.state_shape
+
+    @property
+    def num_substeps(self) -> int:
+        draws = self.layout.transition.draws
+        return 1 if draws is None else draws.num_substeps
+
+    @property
+    def noise_size(self) -> int:
+        """Of one row."""
+        part = self.layout.transition
+        return (part.draws or part).noise_size or 0
 
     @property
     def has_gaussian_start(self) -> bool:
-        return self.given_start is not None or self.estimator.layout.initial.noise_size is not None
+        return self.layout.initial.noise_size is not None
 
-    def start(self) -> Belief:
+    @property
+    def is_linear(self) -> bool:
+        """Whether the states are jointly normal before any is observed."""
+        return self.structure.has_linear_transition and self.has_gaussian_start
+
+    def by_substep(self, rows: Rows) -> Rows:
+        """The observation stands at the first of each step's rows."""
+        if (count := self.num_substeps) == 1:
+            return rows
+        xp, substep = staging.numpy(), np.tile(np.arange(count, dtype=np.int32), rows.size)
+        moments = jax.tree.map(lambda leaf: xp.repeat(leaf, count, axis=0), rows.moments)
+        is_first = (substep == 0).reshape(-1, *[1] * (moments.y.ndim - 1))
+        return rows._replace(
+            moments=moments._replace(observed=moments.observed & is_first, substep=substep),
+            length=rows.length * np.int32(count),
+            count=None if rows.count is None else rows.count * np.int32(count),
+        )
+
+    def start(self, params: Any, u: Any) -> Belief:
         """For a first state that is not Gaussian, the normal with about the same moments."""
-        if self.given_start is not None:
-            return self.given_start
         if self.has_gaussian_start:
-            return flat_gaussian(self.estimator.model.initial(self.params, self.first_input))
-        draws = self.first_draws(jax.random.split(jax.random.key(0), NUM_MOMENT_DRAWS))[0]
-        return matched(jax.lax.stop_gradient(draws), jnp.full(len(draws), 1 / len(draws)))
+            return flat_gaussian(self.source.model.initial(params, u))
+        keys = noise.keys(np.zeros(2, np.uint32), Use.START, 0, (NUM_MOMENT_DRAWS,))
+        draws = self.first_draws(jax.lax.stop_gradient(params), u, keys)[0]
+        return matched(draws, jnp.full(len(draws), 1 / len(draws)))
 
-    def first_draws(self, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def first_draws(self, params: Any, u: Any, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
         """With zeros, whose slopes are those of the log densities of any discrete draws."""
-        law = self.estimator.model.initial(self.params, self.first_input)
+        law = self.source.model.initial(params, u)
         draws, terms = jax.vmap(lambda key: replayed(law, key, None, False))(keys)
         return draws.reshape(len(keys), -1).astype(float), terms - jax.lax.stop_gradient(terms)
 
-    def move(self, x: jax.Array, now: Moment, noise: jax.Array) -> Belief | Bent:
+    def move(self, params: Any, x: jax.Array, now: Moment, noise: jax.Array) -> Belief | Bent:
         """The law of the next state. After the series' end, the state stands still."""
-        own, live = live_if(now.moves, (now.own(self.params), x.reshape(self.shape)))
-        law = self.estimator.model.transition(own, live, now.t, now.u)
+        own, live = live_if(now.moves, (params, x.reshape(self.shape)))
+        law = self.model.transition(own, live, now.t, now.u)
         if not isinstance(law, Simulation):
             mean, factor = flat_gaussian(law)
             return Belief(jnp.where(now.moves, mean, x), jnp.where(now.moves, factor, 0))
@@ -113,33 +123,27 @@ class Chain:
         factor, reached = factors.guiding_jacobian(lambda noise: (at(noise),) * 2, noise)
         return Bent(reached, factor, at)
 
-    def log_observation(self, x: jax.Array, now: Moment) -> jax.Array:
-        own, x = live_if(now.observed.any(), (now.own(self.params), x.reshape(self.shape)))
-        return self.estimator.log_observation(own, x, now).astype(float)
+    def seen(self, params: Any, x: jax.Array, now: Moment, for_guide: bool = False) -> jax.Array:
+        """The observation's log density."""
+        own, x = live_if(now.observed.any(), (params, x.reshape(self.shape)))
+        return self.source.log_observation(own, x, now, for_guide).astype(float)
 
-    def quadratic(self, x: jax.Array, now: Moment) -> tuple[jax.Array, jax.Array]:
+    def quadratic(self, params: Any, x: jax.Array, now: Moment) -> tuple[jax.Array, jax.Array]:
         """The curvature and slope of the observation's log density: minus its Hessian, first."""
 
         def slope(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return (jax.grad(self.log_observation)(x, now),) * 2
+            return (jax.grad(self.seen, 1)(params, x, now, True),) * 2
 
         hessian, gradient = factors.guiding_jacobian(slope, x)
-        return -(hessian + hessian.T) / 2, gradient
+        return -factors.symmetric(hessian), gradient
 
-    def linearised(self, x: jax.Array, noise: jax.Array, now: Moment) -> tuple[jax.Array, Belief]:
+    def linearised(
+        self, params: Any, x: jax.Array, noise: jax.Array, now: Moment
+    ) -> tuple[jax.Array, Belief]:
         """The slope of the next state by this one, and that state with its noise's factor."""
 
         def following(x: jax.Array) -> tuple[jax.Array, Belief]:
-            law = self.move(x, now, noise)
+            law = self.move(params, x, now, noise)
             return (reached := reached_by(law, noise)), Belief(reached, law.factor)
 
         return factors.guiding_jacobian(following, x)
-
-
-def matched(particles: jax.Array, weights: jax.Array) -> Belief:
-    """The normal with the moments of a weighted cloud."""
-    best = particles[jnp.argmax(weights)]
-    gaps = jnp.where(weights[:, None] > 0, particles - best[None], 0)
-    shift = weights @ gaps
-    spread = jnp.sqrt(weights)[:, None] * (gaps - shift[None])
-    return Belief(best + shift, factors.compress(spread.T, len(best))[0])

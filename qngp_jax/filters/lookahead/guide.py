@@ -13,18 +13,19 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax.filters import factors
+from qngp_jax.filters.beliefs import Belief
 from qngp_jax.filters.factors import inner, product
-from qngp_jax.filters.kalman import Belief
 from qngp_jax.filters.lookahead.chain import Bent, Chain, Path, reached_by
-from qngp_jax.filters.timeline import Moment, take
+from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.programs import loops, staging
 
 
 class Lookout(NamedTuple):
     """log ψ(x) = slope·δ - δ·curvature·δ / 2, with δ = x - centre."""
 
-    centre: jax.Array
-    curvature: jax.Array
-    slope: jax.Array
+    centre: Any
+    curvature: Any
+    slope: Any
 
     def log_value(self, x: jax.Array) -> jax.Array:
         gap = x - self.centre
@@ -37,16 +38,16 @@ class Tilt(NamedTuple):
     Its mean is `offset - gain @ e`, where the path's own noise would miss ψ's centre by e.
     """
 
-    root: jax.Array
-    gain: jax.Array
-    offset: jax.Array
+    root: Any
+    gain: Any
+    offset: Any
 
 
 class Leg(NamedTuple):
     """All that steers one draw."""
 
     target: Lookout
-    noise: jax.Array  # the path's
+    noise: Any  # the path's
     tilt: Tilt  # for the path's own L
 
 
@@ -58,10 +59,11 @@ class Guide(NamedTuple):
 class Expansion(NamedTuple):
     """The model around each state of a path."""
 
-    curvature: jax.Array
-    slope: jax.Array
-    dynamics: jax.Array
+    curvature: Any
+    slope: Any
+    dynamics: Any
     reached: Belief
+    first: Belief  # as `reached`, for the first state
 
 
 def tilted(curvature: jax.Array, slope: jax.Array, factor: jax.Array, noise: jax.Array) -> Tilt:
@@ -74,79 +76,74 @@ def tilted(curvature: jax.Array, slope: jax.Array, factor: jax.Array, noise: jax
     return Tilt(root, gain, product(root.T, product(root, product(factor.T, slope) - noise)))
 
 
-def expand(chain: Chain, path: Path, rows: Moment) -> Expansion:
-    def one(x: jax.Array, noise: jax.Array, now: Moment) -> Expansion:
-        return Expansion(*chain.quadratic(x, now), *chain.linearised(x, noise, now))
+def expand(chain: Chain, params: Any, path: Path, rows: Rows, by_row: Any = None) -> Expansion:
+    """`by_row` gives each row parameters of its own, in place of `params`."""
 
-    return jax.vmap(one)(path.states, path.noise, rows)
+    def one(params: Any, x: jax.Array, noise: jax.Array, now: Moment) -> Any:
+        return *chain.quadratic(params, x, now), *chain.linearised(params, x, noise, now)
 
-
-def negative_curvature(expansion: Expansion, is_wanted: jax.Array) -> jax.Array:
-    """What keeps the observations from being log-concave, or zero if that is not wanted."""
-    curvature = jax.lax.stop_gradient(expansion.curvature)
-    return jax.lax.cond(is_wanted, jax.vmap(factors.negative_part), jnp.zeros_like, curvature)
-
-
-def _targets(path: Path) -> jax.Array:
-    return jnp.concatenate([path.states[1:], path.states[-1:]])
+    own, axis = (params, None) if by_row is None else (by_row, 0)
+    found = jax.vmap(one, (axis, 0, 0, 0))(own, path.states, path.noise, rows.moments)
+    first = chain.start(params, rows.first_input)
+    curvature, slope, dynamics, reached = found
+    first = Belief(reached_by(first, path.first_noise), first.factor)
+    return Expansion(curvature, slope, dynamics, reached, first)
 
 
-def build(chain: Chain, path: Path, expansion: Expansion) -> Guide:
+def convexified(expansion: Expansion, is_wanted: Any) -> Expansion:
+    """Without what keeps the observations from being log-concave, if that is wanted."""
+    curvature, negative_parts = expansion.curvature, jax.vmap(factors.negative_part)
+    if curvature.shape[-1] == 1:
+        excess = jnp.where(is_wanted, negative_parts(curvature), 0)
+    else:
+        excess = jax.lax.cond(is_wanted, negative_parts, jnp.zeros_like, curvature)
+    return expansion._replace(curvature=curvature - excess)
+
+
+def step_back(
+    later: tuple[jax.Array, jax.Array], dynamics: Any, factor: Any, defect: Any, noise: Any
+) -> tuple[tuple[jax.Array, jax.Array], Tilt]:
+    """The curvature and slope of ψ one state earlier, before that state's own observation."""
+    curvature, slope = later
+    tilt = tilted(curvature, slope, factor, noise)
+    # As sums of squares, which a sharp sensor cannot round away.
+    kept = jnp.eye(len(slope), dtype=slope.dtype) - product(factor, tilt.gain)
+    before = product(kept.T, product(curvature, kept)) + product(tilt.gain.T, tilt.gain)
+    pull = product(kept.T, slope) + product(tilt.gain.T, noise) - product(before, defect)
+    before = factors.symmetric(product(dynamics.T, product(before, dynamics)))
+    return (before, product(dynamics.T, pull)), tilt
+
+
+def build(expansion: Expansion, path: Path, count: Any) -> Guide:
     def step(later: tuple[jax.Array, jax.Array], row: Any) -> Any:
-        (curvature, slope), (own, noise, defect) = later, row
-        factor, dynamics = own.reached.factor, own.dynamics
-        tilt = tilted(curvature, slope, factor, noise)
-        # As sums of squares, which a sharp sensor cannot round away.
-        kept = jnp.eye(len(slope), dtype=slope.dtype) - product(factor, tilt.gain)
-        before = product(kept.T, product(curvature, kept)) + product(tilt.gain.T, tilt.gain)
-        pull = product(kept.T, slope) + product(tilt.gain.T, noise) - product(before, defect)
-        before = own.curvature + product(dynamics.T, product(before, dynamics))
-        return ((before + before.T) / 2, own.slope + product(dynamics.T, pull)), (*later, tilt)
+        curvature, slope, dynamics, (reached, factor), target, noise = row
+        before, tilt = step_back(later, dynamics, factor, reached - target, noise)
+        return (curvature + before[0], slope + before[1]), (*later, tilt)
 
-    targets = _targets(path)
-    last = jax.tree.map(jnp.zeros_like, take((expansion.curvature, expansion.slope), 0))
-    rows = (expansion, path.noise, expansion.reached.mean - targets)
-    first, (curvatures, slopes, tilts) = jax.lax.scan(step, last, rows, reverse=True)
-    first_tilt = tilted(first[0], first[1], chain.start().factor, path.first_noise)
+    curvature, slope, dynamics, reached, first = expansion
+    last = jnp.zeros(curvature.shape[1:], slope.dtype), jnp.zeros(slope.shape[1:], slope.dtype)
+    targets = jnp.concatenate([path.states[1:], path.states[-1:]])
+    steps = curvature, slope, dynamics, reached, targets, path.noise
+    start, (curvatures, slopes, tilts) = loops.scan(step, last, steps, count, reverse=True)
+    first_tilt = tilted(start[0], start[1], first.factor, path.first_noise)
     return Guide(
-        Leg(Lookout(path.states[0], *first), path.first_noise, first_tilt),
+        Leg(Lookout(path.states[0], *start), path.first_noise, first_tilt),
         Leg(Lookout(targets, curvatures, slopes), path.noise, tilts),
     )
 
 
-def aimed(chain: Chain, path: Path, nearby: Guide, rows: Moment) -> Guide:
-    """A guide around the path with the curvature of one nearby, which is cheap to differentiate."""
-
-    def leg(old: Leg, centre: Any, noise: Any, slope: Any, factor: Any) -> tuple[Leg, jax.Array]:
-        excess, root = product(factor.T, slope) - noise, old.tilt.root
-        tilt = old.tilt._replace(offset=product(root.T, product(root, excess)))
-        return Leg(old.target._replace(centre=centre, slope=slope), noise, tilt), excess
-
-    def step(slope: jax.Array, row: Any) -> tuple[jax.Array, Leg]:
-        old, target, noise, own_slope, (dynamics, (mean, factor)) = row
-        new, excess = leg(old, target, noise, slope, factor)
-        gain, defect = old.tilt.gain, mean - target
-        kept = defect - product(factor, product(gain, defect))
-        pull = slope - product(gain.T, excess) - product(old.target.curvature, kept)
-        return own_slope + product(dynamics.T, pull), new
-
-    slopes = jax.vmap(jax.grad(chain.log_observation))(path.states, rows)
-    moves = jax.vmap(chain.linearised)(path.states, path.noise, rows)
-    steps = nearby.legs, _targets(path), path.noise, slopes, moves
-    slope, legs = jax.lax.scan(step, jnp.zeros_like(slopes[0]), steps, reverse=True)
-    first, _ = leg(nearby.first, path.states[0], path.first_noise, slope, chain.start().factor)
-    return Guide(first, legs)
-
-
 def blind(path: Path) -> Guide:
     """The guide that leaves every transition as it is."""
+    xp, dtype = staging.numpy(), path.states.dtype
 
-    def leg(x: jax.Array, noise: jax.Array) -> Leg:
-        x, noise = jnp.zeros(x.shape), jnp.zeros(noise.shape)
-        tilt = Tilt(jnp.eye(len(noise)), jnp.zeros((len(noise), len(x))), noise)
-        return Leg(Lookout(x, jnp.zeros((len(x), len(x))), x), noise, tilt)
+    def leg(x: tuple[int, ...], noise: tuple[int, ...]) -> Leg:
+        root = xp.broadcast_to(xp.eye(noise[-1], dtype=dtype), (*noise, noise[-1]))
+        still, centre = xp.zeros(noise, dtype), xp.zeros(x, dtype)
+        tilt = Tilt(root, xp.zeros((*noise, x[-1]), dtype), still)
+        return Leg(Lookout(centre, xp.zeros((*x, x[-1]), dtype), centre), still, tilt)
 
-    return Guide(leg(path.states[0], path.first_noise), jax.vmap(leg)(path.states, path.noise))
+    shape = path.states.shape
+    return Guide(leg(shape[1:], path.first_noise.shape), leg(shape, path.noise.shape))
 
 
 def steer(law: Belief | Bent, leg: Leg, tilt: Tilt, push: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -154,21 +151,28 @@ def steer(law: Belief | Bent, leg: Leg, tilt: Tilt, push: jax.Array) -> tuple[ja
     reached = reached_by(law, leg.noise)
     departure = push - product(tilt.gain, reached - leg.target.centre)
     noise = leg.noise + departure
-    return law.at(noise) if isinstance(law, Bent) else reached + product(
-        law.factor, departure
-    ), noise
+    if isinstance(law, Bent):
+        return law.at(noise), noise
+    return reached + product(law.factor, departure), noise
 
 
-def roll_out(chain: Chain, guide: Guide, rows: Moment, share: Any) -> Path:
+def drawn(law: Belief | Bent, leg: Leg, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A state, and the log of its density under `law` over that under the tilted law."""
+    tilt, noise = leg.tilt, noise.astype(float)
+    x, z = steer(law, leg, tilt, tilt.offset + product(tilt.root.T, noise))
+    return x, inner(noise - z, noise + z) / 2 + jnp.sum(jnp.log(factors.diagonal(tilt.root)))
+
+
+def roll_out(chain: Chain, params: Any, guide: Guide, rows: Rows, share: Any) -> Path:
     """The path that takes `share` of the guide's Newton step, and is held to it by feedback."""
 
     def follow(law: Belief | Bent, leg: Leg) -> tuple[jax.Array, jax.Array]:
         return steer(law, leg, leg.tilt, share * leg.tilt.offset)
 
     def step(x: jax.Array, row: tuple[Leg, Moment]) -> Any:
-        following, noise = follow(chain.move(x, row[1], row[0].noise), row[0])
+        following, noise = follow(chain.move(params, x, row[1], row[0].noise), row[0])
         return following, (x, noise)
 
-    first, first_noise = follow(chain.start(), guide.first)
-    states, noise = jax.lax.scan(step, first, (guide.legs, rows))[1]
+    first, first_noise = follow(chain.start(params, rows.first_input), guide.first)
+    states, noise = loops.scan(step, first, (guide.legs, rows.moments), rows.count)[1]
     return Path(states, first_noise, noise)

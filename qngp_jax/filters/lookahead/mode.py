@@ -1,21 +1,24 @@
 """The search for the most probable path, which the guide is built around."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from qngp_jax._arrays import all_finite, select
+from qngp_jax._arrays import once, select
 from qngp_jax.filters import factors
-from qngp_jax.filters.factors import inner, product
-from qngp_jax.filters.kalman import Belief
+from qngp_jax.filters.beliefs import Belief
 from qngp_jax.filters.lookahead import guide as guides
-from qngp_jax.filters.lookahead import skew
-from qngp_jax.filters.lookahead.chain import Chain, Path, noise_size
-from qngp_jax.filters.timeline import Moment
+from qngp_jax.filters.lookahead import laplace, skew
+from qngp_jax.filters.lookahead.chain import Chain, Path
+from qngp_jax.filters.lookahead.guide import Expansion, Guide
+from qngp_jax.filters.timeline import Rows
+from qngp_jax.programs import staging
 
 MOST_STEPS = 40
-MOST_LOCAL_STEPS = 20
+_LAST, _DONE = MOST_STEPS, MOST_STEPS + 1
 # Gains in log density. The guide takes one more Newton step than the search does.
 NEAR_ENOUGH = 0.02
 STILL_FAR = 5.0
@@ -25,126 +28,158 @@ WIDEST_DRAW = 2.5
 
 class Mode(NamedTuple):
     path: Path
-    guide: guides.Guide  # the search's last, from a step before
-    extra_slopes: Any  # see `skew`
-    is_convexified: jax.Array  # whether the guide must leave out negative curvature
-    is_usable: jax.Array  # whether a finite guide can be built at all
-    is_found: jax.Array
+    expansion: Expansion  # around it
+    guide: Guide
+    findings: Any  # see `Findings`, as one array
 
 
-def _updated(chain: Chain, state: Belief, now: Moment) -> Belief:
-    """Laplace's approximation of the state after one observation."""
-    mean, factor = state
-    shares = 4.0 ** -jnp.arange(10, dtype=mean.dtype)
+class Findings(NamedTuple):
+    is_found: Any
+    is_usable: Any  # whether a finite guide could be built at all
+    is_convexified: Any  # whether the guide has to leave out negative curvature
 
-    def height(noise: jax.Array) -> jax.Array:
-        value = chain.log_observation(mean + product(factor, noise), now) - inner(noise, noise) / 2
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
-
-    def step(carry: Any) -> Any:
-        count, noise, value, root, _ = carry
-        curvature, slope = chain.quadratic(mean + product(factor, noise), now)
-        tilt = guides.tilted(curvature - factors.negative_part(curvature), slope, factor, noise)
-        trials = noise[None] + shares[:, None] * tilt.offset[None]
-        values = jax.vmap(height)(trials)
-        gain = jnp.max(values) - value
-        noise, value = select(gain > 0, (trials[jnp.argmax(values)], jnp.max(values)), carry[1:3])
-        return count + 1, noise, value, select(all_finite(tilt.root), tilt.root, root), gain
-
-    zero = jnp.zeros(factor.shape[1], mean.dtype)
-    _, noise, _, root, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < MOST_LOCAL_STEPS) & (carry[-1] > 10 * NEAR_ENOUGH),
-        step,
-        (0, zero, height(zero), jnp.eye(len(zero), dtype=mean.dtype), jnp.array(jnp.inf, float)),
-    )
-    return Belief(mean + product(factor, noise), product(factor, root.T))
-
-
-def filtered_path(chain: Chain, rows: Moment) -> Path:
-    """A start for the search from a Gaussian filter, which follows even chaotic dynamics."""
-    first, size = chain.start(), chain.estimator.layout.state_size
-    still = jnp.zeros(noise_size(chain.estimator.layout))
-
-    def step(state: Belief, now: Moment) -> tuple[Belief, jax.Array]:
-        state = _updated(chain, state, now)
-        dynamics, reached = chain.linearised(state.mean, still, now)
-        spread = jnp.hstack([product(dynamics, state.factor), reached.factor])
-        following = Belief(reached.mean, factors.compress(spread, size)[0])
-        return select(all_finite(following), following, state), state.mean
-
-    square = first.factor
-    if square.shape != (size, size):
-        square = factors.compress(square, size)[0]
-    states = jax.lax.scan(step, Belief(first.mean, square), rows)[1]
-    return Path(states, jnp.zeros(first.factor.shape[1]), jnp.tile(still, (len(states), 1)))
+    @classmethod
+    def of(cls, mode: Mode) -> "Findings":
+        return cls(*staging.numpy().asarray(mode.findings))
 
 
 class _Search(NamedTuple):
-    num_steps: jax.Array
-    path: Path
-    height: jax.Array
-    guide: guides.Guide
-    share: jax.Array  # of the Newton step to try
-    convexifies: jax.Array
-    gain: jax.Array  # what the last full step promised
-    is_done: jax.Array
+    """Floats in one vector, which is one kernel where scalars would each be one."""
+
+    turn: Any  # counts the steps. Then it is `_LAST` for the guide, and then `_DONE`
+    height: Any  # -inf until a path obeys the dynamics
+    share: Any  # of the Newton step to try
+    convexifies: Any
+    gain: Any  # what the last full step promised
 
 
-def search(chain: Chain, start: Path, rows: Moment) -> Mode:
-    """Gauss-Newton steps with feedback and backtracking. `start` need not obey the dynamics."""
-    tolerance = NEAR_ENOUGH * max(1, start.states.size / 1000)
+def _promise(guide: Guide) -> jax.Array:
+    """The gain that a full step promises, or NaN if the guide's widths cannot be trusted."""
 
-    def step(now: _Search) -> _Search:
-        expansion = guides.expand(chain, now.path, rows)
-        curvature = expansion.curvature - guides.negative_curvature(expansion, now.convexifies)
-        guide = guides.build(chain, now.path, expansion._replace(curvature=curvature))
-        path = guides.roll_out(chain, guide, rows, now.share)
-        terms = jax.vmap(chain.log_observation)(path.states, rows) - (path.noise**2).sum(1) / 2
-        height = jnp.sum(terms) - inner(path.first_noise, path.first_noise) / 2
-        tilts = guide.first.tilt, guide.legs.tilt
-        widths = [jnp.diagonal(tilt.root, axis1=-2, axis2=-1) for tilt in tilts]
-        is_trusted = jnp.all(widths[0] < WIDEST_DRAW) & jnp.all(widths[1] < WIDEST_DRAW)
-        gain = sum(jnp.sum((t.offset / w) ** 2) / 2 for t, w in zip(tilts, widths, strict=True))
-        gain = jnp.where(is_trusted & jnp.isfinite(now.height), gain, jnp.inf)
+    def one(tilt: guides.Tilt) -> jax.Array:
+        widths = factors.diagonal(tilt.root)
+        gains = (tilt.offset / jnp.where(widths > 0, widths, 1)) ** 2 / 2
+        return jnp.where(widths < WIDEST_DRAW, jnp.where(jnp.isnan(gains), jnp.inf, gains), jnp.nan)
+
+    return jnp.sum(one(guide.first.tilt)) + jnp.sum(jax.vmap(one)(guide.legs.tilt))
+
+
+def _judged(now: _Search, height: Any, rounding: Any, gain: Any, tolerance: Any) -> tuple[Any, Any]:
+    """Whether a step is taken, and how the search goes on."""
+    is_trusted, is_last = ~jnp.isnan(gain), now.turn == _LAST
+    gain = jnp.where(is_trusted & jnp.isfinite(now.height), gain, jnp.inf)
+    is_better = is_trusted & jnp.isfinite(height) & (height >= now.height - rounding) & ~is_last
+    # At a kink the promised gain never comes, and only what was gained can end the search.
+    has_stalled = is_better & (height - now.height < tolerance / 10) & (now.share < 1)
+    shorter = now.share / jnp.where(is_trusted | (now.convexifies > 0), 4, 1)
+    share = jnp.where(is_better, jnp.minimum(2 * now.share, 1), shorter)
+    is_done = (gain < tolerance) | has_stalled | (share < 1e-4)
+    turn = jnp.where(is_done & ~is_last, _LAST, now.turn + 1)
+    height, gain = jnp.where(is_better, height, now.height), jnp.where(is_last, now.gain, gain)
+    convexifies = jnp.where(is_trusted | is_last, now.convexifies, 1)
+    return is_better, once(jnp.stack(_Search(turn, height, share, convexifies, gain)))
+
+
+@staging.program
+def search(chain: Chain, params: Any, rows: Rows, start: Path, is_blind: Any) -> Mode:
+    """Gauss-Newton steps with feedback and backtracking, and a last turn that builds the guide.
+
+    `start` need not obey the dynamics. If `is_blind`, the first step ignores the observations.
+    """
+    tolerance = NEAR_ENOUGH * jnp.maximum(1, rows.length * start.states.shape[1] / 1000)
+    is_normal = chain.structure.has_linear_observation
+
+    def turn(mode: Mode) -> Mode:
+        path, now = mode.path, _Search(*mode.findings)
+        is_last, expansion = now.turn == _LAST, guides.expand(chain, params, path, rows)
+        if not is_normal:
+            expansion = guides.convexified(
+                expansion, (now.convexifies > 0) | (is_last & chain.is_rough)
+            )
+        curvature, slope = select(is_blind & (now.turn == 0), (0, 0), expansion[:2])
+        if not (is_normal or chain.is_rough):
+            slope += jax.lax.cond(
+                is_last,
+                lambda: skew.extra_slopes(chain, params, rows, path, expansion, mode.guide),
+                lambda: jnp.zeros_like(slope),
+            )
+        guide = guides.build(expansion._replace(curvature=curvature, slope=slope), path, rows.count)
+        ahead = rows if rows.count is None else rows._replace(count=rows.count * ~is_last)
+        new = guides.roll_out(chain, params, guide, ahead, now.share)
+        terms = jax.vmap(chain.seen, (None, 0, 0))(params, new.states, rows.moments)
+        terms = once(terms - jnp.sum(new.noise**2, axis=1) / 2 + 0 * jnp.sum(new.states, axis=1))
+        height = jnp.sum(terms) - factors.inner(new.first_noise, new.first_noise) / 2
         rounding = 4 * jnp.finfo(float).eps * jnp.sum(jnp.abs(terms))
-        is_better = is_trusted & all_finite(height, path) & (height >= now.height - rounding)
-        is_near = gain < tolerance
-        # At a kink the promised gain never comes, and only what was gained can end the search.
-        has_stalled = is_better & (height - now.height < tolerance / 10) & (now.share < 1)
-        shrinks = is_trusted | now.convexifies
-        share = jnp.where(is_better, jnp.minimum(2 * now.share, 1), now.share / (1 + 3 * shrinks))
-        return _Search(
-            now.num_steps + 1,
-            *select(is_better, (path, height), (now.path, now.height)),
-            select(is_trusted & all_finite(guide), guide, now.guide),
-            share,
-            now.convexifies | ~is_trusted,
-            gain,
-            is_near | has_stalled | (share < 1e-4),
-        )
+        is_better, following = _judged(now, height, rounding, _promise(guide), tolerance)
+        return Mode(select(is_better, new, path), expansion, guide, following)
 
-    no, infinity = jnp.array(False), jnp.array(jnp.inf, float)
-    whole, blind = jnp.array(1.0, float), guides.blind(start)
-    first = _Search(jnp.array(0), start, -infinity, blind, whole, no, infinity, no)
-    last = jax.lax.while_loop(lambda now: ~now.is_done & (now.num_steps < MOST_STEPS), step, first)
+    def zeros(*shape: int) -> jax.Array:
+        return jnp.zeros(shape, start.states.dtype)
+
+    (length, size), width = start.states.shape, start.noise.shape[1]
+    square, flat = zeros(length, size, size), zeros(length, size)
+    first = Belief(zeros(size), zeros(size, len(start.first_noise)))
+    none = Expansion(square, flat, square, Belief(flat, zeros(length, size, width)), first)
+    begun = jnp.array(_Search(0, -np.inf, 1, 0, np.inf), float)
+    guide = jax.tree.map(jnp.zeros_like, guides.blind(start))
+    mode = jax.lax.while_loop(
+        lambda mode: mode.findings[0] < _DONE, turn, Mode(start, none, guide, begun)
+    )
+    # Whatever is not finite in the guide, its recursion has carried back to the first state.
+    last, first_leg = _Search(*mode.findings), mode.guide.first
+    is_usable = jnp.isfinite(
+        last.height
+        + first_leg.target.curvature.sum()
+        + first_leg.target.slope.sum()
+        + first_leg.tilt.offset.sum()
+    )
     is_found = last.gain < STILL_FAR * tolerance / NEAR_ENOUGH
-    is_normal = chain.estimator.structure.has_linear_observation
-    extra = 0 if is_normal else skew.extra_slopes(chain, last.path, last.guide, rows)
-    return Mode(last.path, last.guide, extra, last.convexifies, jnp.isfinite(last.height), is_found)
+    return mode._replace(findings=jnp.stack(Findings(is_found, is_usable, last.convexifies > 0)))
 
 
-def following(chain: Chain, mode: Mode, rows: Moment) -> Mode:
-    """The same mode, with a gradient that knows how it moves with the parameters."""
-    moved = guides.roll_out(chain, guides.aimed(chain, mode.path, mode.guide, rows), rows, 1)
-    moved = select(all_finite(moved), moved, mode.path)
-    path = jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), mode.path, moved)
-    return mode._replace(path=path)
+@staging.program
+def _along_chords(chain: Chain, params: Any, points: jax.Array, rows: Rows) -> jax.Array:
+    seen = functools.partial(chain.seen, params, for_guide=True)
+    return jax.vmap(jax.vmap(seen), (0, None))(points, rows.moments)
 
 
-def guide_at(chain: Chain, mode: Mode, rows: Moment) -> guides.Guide:
-    """The guide around the mode. Where there is none, it leaves the transition as it is."""
-    expansion = guides.expand(chain, mode.path, rows)
-    curvature = expansion.curvature - guides.negative_curvature(expansion, mode.is_convexified)
-    slope = expansion.slope + mode.extra_slopes
-    guide = guides.build(chain, mode.path, expansion._replace(curvature=curvature, slope=slope))
-    return select(mode.is_usable & all_finite(guide), guide, guides.blind(mode.path))
+def bends(chain: Chain, params: Any, rows: Rows, path: Path) -> tuple[Any, Any]:
+    """Whether an observation is not log-concave, and whether one even has a dip between two hills.
+
+    The chords lead from each state to far on either side of where the path goes at other times.
+    """
+    xp = staging.numpy()
+    states = xp.asarray(path.states)
+    other = states[(np.arange(len(states)) - rows.length // 3 - 1) % rows.length]
+    ways = xp.stack([other, -other, -states, 4 * states - 3 * other]) - states[None]
+    points = (
+        states[None, None]
+        + np.linspace(0, 1, 5, dtype=np.float32)[:, None, None, None] * ways[None]
+    )
+    along = _along_chords(chain, params, points.reshape(-1, *states.shape), rows)
+    along = xp.asarray(along).reshape(5, -1)
+    bend = along[2:] + along[:-2] - 2 * along[1:-1]
+    rounding = 1e-3 + 1e-4 * (xp.abs(along[2:]) + xp.abs(along[:-2]))
+    return xp.any(bend > rounding), xp.any(along[1:-1] < xp.minimum(along[:1], along[-1:]) - 1)
+
+
+def search_afresh(chain: Chain, params: Any, rows: Rows) -> Mode:
+    """A linear chain with log-concave observations has one mode, which any start leads to.
+
+    For any other, the start comes from a Gaussian filter.
+    """
+    if not chain.is_linear:
+        return search(chain, params, rows, laplace.filtered_path(chain, params, rows), np.False_)
+    xp, size, width = staging.numpy(), rows.size, chain.layout.initial.noise_size
+    shapes = (size, chain.layout.state_size), width, (size, chain.noise_size)
+    still = Path(*(xp.zeros(shape, jnp.result_type(float)) for shape in shapes))
+
+    def attempt(is_first: Any) -> tuple[Mode, Any]:
+        start = staging.either(
+            is_first, lambda: still, lambda: laplace.filtered_path(chain, params, rows)
+        )
+        found = Findings.of(mode := search(chain, params, rows, start, is_first))
+        is_bent = found.is_convexified | bends(chain, params, rows, mode.path)[0]
+        return mode, found.is_found & found.is_usable & ~is_bent
+
+    return staging.with_retry(attempt)

@@ -4,7 +4,7 @@ Fresh resampling would pair the particles with other noise from the first ancest
 With the old ancestors, and weights that make up for them, the likelihood is smooth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,20 @@ import numpy as np
 
 
 class Plan(NamedTuple):
-    """All but the seal have the leading axis (blocks,). A fit may hold any of them as floats."""
+    """All but the seed have the leading axis (blocks,)."""
 
-    seal: jax.Array  # stands for the key
-    resampled: jax.Array
-    ancestors: jax.Array
-    log_chances: jax.Array  # by which the ancestors were drawn; equal where there was no draw
-
-
-def seal_of(key: jax.Array) -> jax.Array:
-    return jax.random.uniform(key, (2,), jnp.float32)
+    seed: Any
+    resampled: Any
+    ancestors: Any
+    log_chances: Any  # by which the ancestors were drawn; equal where there was no draw
 
 
 def no_plan(shape: tuple[int, ...], count: int) -> Plan:
-    """`shape` ends in the number of blocks. No key has this seal."""
-    table = np.zeros((*shape, count))
-    return Plan(*(np.full((*shape[:-1], 2), -1.0), np.zeros(shape), table, table))  # type: ignore[arg-type]
+    """`shape` ends in the number of blocks. No weights have any overlap with this."""
+    table, seed = np.zeros((*shape, count), np.int32), np.zeros((*shape[:-1], 2), np.uint32)
+    return Plan(
+        seed, np.zeros(shape, bool), table, np.full(table.shape, -np.inf, jnp.result_type(float))
+    )
 
 
 def overlap(log_weights: jax.Array, log_chances: jax.Array) -> jax.Array:

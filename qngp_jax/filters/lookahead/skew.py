@@ -14,31 +14,34 @@ import jax.numpy as jnp
 
 from qngp_jax.filters.factors import inner, product
 from qngp_jax.filters.lookahead.chain import Chain, Path
-from qngp_jax.filters.lookahead.guide import Guide, Tilt
-from qngp_jax.filters.timeline import Moment
+from qngp_jax.filters.lookahead.guide import Expansion, Guide
+from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.programs import loops
 
 
-def _covariances(chain: Chain, path: Path, guide: Guide, rows: Moment) -> jax.Array:
+def _covariances(expansion: Expansion, guide: Guide, count: Any) -> jax.Array:
     """Of each state, when the guide draws it."""
 
-    def one(x: jax.Array, noise: jax.Array, tilt: Tilt, now: Moment) -> Any:
-        dynamics, (_, factor) = chain.linearised(x, noise, now)
-        push = product(factor, tilt.root.T)
-        return dynamics - product(factor, product(tilt.gain, dynamics)), product(push, push.T)
-
     def step(covariance: jax.Array, row: Any) -> Any:
-        return product(row[0], product(covariance, row[0].T)) + row[1], covariance
+        dynamics, factor, tilt = row
+        push = product(factor, tilt.root.T)
+        dynamics -= product(factor, product(tilt.gain, dynamics))
+        return product(dynamics, product(covariance, dynamics.T)) + product(
+            push, push.T
+        ), covariance
 
-    first = product(chain.start().factor, guide.first.tilt.root.T)
-    steps = jax.vmap(one)(path.states, path.noise, guide.legs.tilt, rows)
-    return jax.lax.scan(step, product(first, first.T), steps)[1]
+    first = product(expansion.first.factor, guide.first.tilt.root.T)
+    steps = expansion.dynamics, expansion.reached.factor, guide.legs.tilt
+    return loops.scan(step, product(first, first.T), steps, count)[1]
 
 
-def extra_slopes(chain: Chain, path: Path, guide: Guide, rows: Moment) -> jax.Array:
+def extra_slopes(
+    chain: Chain, params: Any, rows: Rows, path: Path, expansion: Expansion, guide: Guide
+) -> jax.Array:
     """For each observation, its log density's mean slope minus its slope on the path."""
 
     def one(x: jax.Array, covariance: jax.Array, now: Moment) -> jax.Array:
-        curvature, pull_back = jax.vjp(lambda x: chain.quadratic(x, now)[0], x)
+        curvature, pull_back = jax.vjp(lambda x: chain.quadratic(params, x, now)[0], x)
         (slope,) = pull_back(-covariance / 2)
         # The expansion holds while the curvature changes by less than itself over one deviation.
         share = product(curvature, covariance)
@@ -46,4 +49,5 @@ def extra_slopes(chain: Chain, path: Path, guide: Guide, rows: Moment) -> jax.Ar
         slope *= jnp.sqrt(limit / jnp.maximum(size, limit))
         return jnp.where(jnp.isfinite(slope), slope, 0)
 
-    return jax.vmap(one)(path.states, _covariances(chain, path, guide, rows), rows)
+    covariances = _covariances(expansion, guide, rows.count)
+    return jax.vmap(one)(path.states, covariances, rows.moments)

@@ -65,7 +65,7 @@ def rough_whitening(
     outer_product = np.nan_to_num(outer_product, posinf=0, neginf=0)
     diagonal = np.diag(outer_product)
     unseen = ~is_bounded & ~(diagonal > 0)
-    scale = (diagonal + is_bounded + unseen / np.maximum(np.abs(point), 1) ** 2) ** -0.5
+    scale = (diagonal + is_bounded + unseen / np.clip(np.abs(point), 1, 1e100) ** 2) ** -0.5
     correlation = scale[:, None] * outer_product * scale
     np.fill_diagonal(correlation, 1)
     values, vectors = np.linalg.eigh(correlation)

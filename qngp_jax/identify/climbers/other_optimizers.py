@@ -7,36 +7,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 
-from qngp_jax.filters import pooled
+from qngp_jax.filters.noise import varied
+from qngp_jax.filters.timeline import Rows
 from qngp_jax.identify.climbers.base import Climber
-from qngp_jax.identify.objective import Evaluations, Given, Objective, Problem, key_for
-from qngp_jax.programs import kept
+from qngp_jax.identify.objective import Evaluations, Objective, Prior
+from qngp_jax.identify.parameterisation import Parameterisation
+from qngp_jax.inference import pooled
+from qngp_jax.model.traced import TracedModel
+from qngp_jax.policy.estimator import Estimator
+from qngp_jax.programs import staging
 
 
-@kept.jit(2)
-def _optax_step(
-    problem: Problem,
-    optimizer: optax.GradientTransformation,
-    given: Given,
-    state: optax.OptState,
-    point: jax.Array,
-    value: jax.Array,
-    gradient: jax.Array,
-    draw: jax.Array,
-) -> tuple[Any, optax.OptState]:
-    def value_fn(free: jax.Array) -> jax.Array:
-        plan, params = (
-            pooled.Plan(problem.estimator, 1, problem.mesh),
-            problem.params(free, given.held),
+@dataclasses.dataclass(frozen=True)
+class _Loss:
+    """The objective as one JAX function, for an optimiser with a line search."""
+
+    model: TracedModel
+    estimator: Estimator
+    layout: Parameterisation
+    prior: Prior | None
+    mesh: Mesh | None
+
+    @staging.program
+    def step(
+        self, given: tuple[Any, Rows, Any], state: Any, point: Any, *downhill: Any, optimizer: Any
+    ) -> tuple[Any, optax.OptState]:
+        (held, panel, seed), (value, gradient) = given, downhill
+        panel = panel._replace(count=None) if self.estimator.is_exact else panel
+
+        def value_fn(free: jax.Array) -> jax.Array:
+            params = self.layout.to_tree(self.layout.to_values(free, held, jnp))
+            plan = pooled.Plan(self.estimator, 1, self.mesh)
+            total = pooled.log_likelihood(plan, params, panel, seed)[0]
+            return -total - (self.prior.value(params) if self.prior else 0)
+
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, point, value=value, grad=gradient, value_fn=value_fn
         )
-        total = pooled.log_likelihood(plan, params, given.panel, key_for(given, draw))[0]
-        return -total - problem.prior_term(free, given.held)
-
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, point, value=value, grad=gradient, value_fn=value_fn
-    )
-    return optax.apply_updates(point, updates), state
+        return optax.apply_updates(point, updates), state
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,6 +54,7 @@ class Optax(Climber):
     """Runs a user's optimiser on the unconstrained parameters, and averages its later half."""
 
     optimizer: optax.GradientTransformation
+    loss: _Loss
     objective: Objective
     state: optax.OptState
     history: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
@@ -56,12 +67,20 @@ class Optax(Climber):
         objective: Objective,
         optimizer: optax.GradientTransformation,
     ) -> Self:
+        problem, estimator = objective.problem, objective.estimator
         return cls(
             start,
             whitening,
             start,
             draw=int(objective.ledger.fresh_draws(1)[0]),
             optimizer=optimizer,
+            loss=_Loss(
+                estimator.filter.model,
+                estimator,
+                problem.parameterisation,
+                problem.prior,
+                problem.mesh,
+            ),
             objective=objective,
             state=optimizer.init(jnp.asarray(start)),
         )
@@ -74,15 +93,12 @@ class Optax(Climber):
             is_lost = not np.isfinite(self.point).all()
             point = self.estimate if is_lost else (self.point + self.estimate) / 2
             return self.but(point=point, draw=draw)
-        point, state = _optax_step(
-            objective.problem,
-            self.optimizer,
-            objective.given,
-            self.state,
-            self.point,
-            -evaluation.values,
-            -evaluation.gradients,
-            self.draw,
+        # `log_likelihood` varies its seed once more, for its one replicate.
+        seed = varied(objective.problem.seed, (self.draw or 0) - 1, -1)
+        downhill = -evaluation.values, -evaluation.gradients
+        given = objective.problem.held, objective.panel, seed
+        point, state = self.loss.step(
+            given, self.state, self.point, *downhill, optimizer=self.optimizer
         )
         history = (*self.history, (self.point, evaluation.gradients))
         points, gradients = np.array(history[len(history) // 2 :]).swapaxes(0, 1)

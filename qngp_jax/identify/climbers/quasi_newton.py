@@ -14,11 +14,10 @@ from qngp_jax.identify.objective import Evaluations
 from qngp_jax.optimize import stopping
 from qngp_jax.optimize.averaging import averaged_params, effective_count
 from qngp_jax.optimize.qngp import QNGPState, qngp
+from qngp_jax.programs import compiling
 
 # The first step is half of Newton's, since the guess is rough.
 _OPTIMIZER = qngp(prior_mean=2.0, dense_up_to=500)
-# A step takes no time beside a filter, and these options cut its compile time to a third.
-QUICK_COMPILE: Any = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 CHECK_EVERY = 8
 STIFF = 4.0  # as a ratio of standard errors
 MOST_RESTARTS = 4
@@ -38,13 +37,6 @@ def _qngp_step(
     )
 
 
-def _compile_quickly(lowered: jax.stages.Lowered) -> Any:
-    try:
-        return lowered.compile(QUICK_COMPILE)
-    except jax.errors.JaxRuntimeError:  # not every XLA has these options
-        return lowered.compile()
-
-
 @functools.lru_cache(maxsize=64)
 def prepare_qngp(size: int, dtype: Any) -> tuple[QNGPState, Future[Any]]:
     """The first state, and the step, which compiles in a thread while the filter does."""
@@ -52,7 +44,7 @@ def prepare_qngp(size: int, dtype: Any) -> tuple[QNGPState, Future[Any]]:
     state = jax.jit(_OPTIMIZER.init)(point)
     lowered = jax.jit(_qngp_step).lower(state, point, point[0], point)
     pool = ThreadPoolExecutor(1)
-    step = pool.submit(_compile_quickly, lowered)
+    step = pool.submit(lowered.compile, compiling.options(is_brief=True))
     pool.shutdown(wait=False)
     return state, step
 

@@ -1,0 +1,75 @@
+"""The look-ahead filter's tracker: particles that the newest observation alone steers.
+
+Each predicted particle is drawn towards the cloud's mean and blurred by a normal kernel, so that
+the mean and covariance stay as they are. The observation then tilts the draw from each kernel. The
+kernel is narrow where plain weights would do, and where they would not it takes over, until the
+prediction is one normal law.
+
+References:
+  Liu and West (2001), for the kernel. Kotecha and Djurić (2003), for the Gaussian limit.
+"""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from qngp_jax._arrays import all_finite, finite_rows, once, select, where_rows
+from qngp_jax.filters import factors, noise
+from qngp_jax.filters.base import Term
+from qngp_jax.filters.beliefs import Belief, Cloud, matched
+from qngp_jax.filters.bootstrap.sampler import Sampler, Swarm
+from qngp_jax.filters.lookahead import laplace
+from qngp_jax.filters.lookahead.guide import Leg, drawn, tilted
+from qngp_jax.filters.lookahead.particles import Steered
+from qngp_jax.filters.noise import Use
+from qngp_jax.filters.timeline import Moment
+
+SHAPELESS = 4  # dimensions, from which a cloud shows little more than its moments
+
+
+@dataclasses.dataclass(frozen=True)
+class Blurred(Steered):
+    few_particles: ClassVar[int] = Sampler.few_particles
+
+    def _kernel_noise(self, seed: Any, t: Any) -> jax.Array:
+        """With exactly the right moments, so that a state without noise does not drift.
+
+        Neighbours get the same, and then opposite noise in the transition, so the two are apart.
+        """
+        count, size = self.num_particles, self.layout.state_size
+        some = noise.normals(seed, Use.KERNEL, t, ((count + 3) // 4, size)).astype(float)
+        if len(some) >= 4 * size:
+            moments = jnp.mean(some**2, keepdims=True) if size == 1 else some.T @ some / len(some)
+            some = factors.product(some, factors.inverse_root(moments).T)
+        return once(noise.paired(jnp.repeat(some, 2, axis=0), count))
+
+    def update(self, params: Any, belief: Swarm, now: Moment) -> tuple[Swarm, Term]:
+        count, size, cloud = self.num_particles, self.layout.state_size, belief.cloud
+        plain = self.weigh(params, cloud, now)
+        # The kernel's share of the variance is at least what suits a density estimate.
+        least = max((4 / (size + 2) / count) ** (2 / (size + 4)), (size - 1) / (SHAPELESS - 1))
+        share = jnp.clip(1 - 2 * plain.term.effective_size / count, min(least, 1), 1)
+        x = cloud.particles.reshape(count, size).astype(float)
+        is_sound = finite_rows(x)
+        log_weights = jnp.where(is_sound, cloud.log_weights, -jnp.inf)
+        predicted = matched(x, jax.nn.softmax(log_weights))
+        lookout = laplace.updated(self.chain, params, predicted, now)[1]
+        mean, factor = predicted.mean[None], jnp.sqrt(share) * predicted.factor
+        still = jnp.zeros(size)
+        leg = Leg(lookout, still, tilted(*lookout[1:], factor, still))
+        centres = mean + jnp.sqrt(1 - share) * (where_rows(is_sound, x, mean) - mean)
+        fresh = self._kernel_noise(belief.seed, now.t)
+        x, log_ratios = jax.vmap(lambda x, z: drawn(Belief(x, factor), leg, z))(centres, fresh)
+        log_weights = jnp.where(share == 1, -math.log(count), log_weights) + log_ratios
+        x = x.reshape(cloud.particles.shape).astype(cloud.particles.dtype)
+        steered = self.weigh(params, Cloud(x, log_weights), now)
+        helps = now.observed.any() & all_finite(leg, steered.term.log_likelihood)
+        cloud, term = select(
+            helps,
+            (Cloud(x, steered.log_weights), steered.term),
+            (cloud._replace(log_weights=plain.log_weights), plain.term),
+        )
+        return belief._replace(cloud=cloud), term

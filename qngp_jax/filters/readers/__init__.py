@@ -1,0 +1,1 @@
+"""Bands, residuals and forecasts, each written once for every filter."""
