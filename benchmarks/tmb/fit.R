@@ -1,4 +1,5 @@
-# Arguments: a folder that holds states.cpp, the series' name, and a file with its observations.
+# Arguments: a folder that holds states.cpp, the series' name, a file with its observations,
+# and perhaps the number of fits.
 # Prints the median seconds of a fit with standard errors, the log-likelihood, and the estimates.
 suppressMessages(library(TMB))
 arguments <- commandArgs(TRUE)
@@ -12,7 +13,7 @@ start <- switch(series,
   varve = list(logit_phi = qlogis(0.75), log_sigma = log(0.5), rest = c(0, 0)),
   list(logit_phi = rep(qlogis(0.985), 3), log_sigma = rep(-1.7, 3), rest = c(rep(-0.5, 3), 0, 0, 0))
 )
-seconds <- numeric(3)
+seconds <- numeric(if (length(arguments) > 3) as.integer(arguments[4]) else 3)
 for (i in seq_along(seconds)) {
   seconds[i] <- system.time({
     model <- MakeADFun(list(series = series, y = y), c(start, list(x = 0 * y)), random = "x", silent = TRUE)
