@@ -75,7 +75,13 @@ def uniforms(seed: Any, use: Use, rows: Any, shape: tuple[int, ...] = ()) -> jax
 
 
 def normals(seed: Any, use: Use, rows: Any, shape: tuple[int, ...]) -> jax.Array:
-    return bits.normals_of(integers(seed, use, rows, shape))
+    def drawn() -> jax.Array:
+        return bits.normals_of(integers(seed, use, rows, shape))
+
+    if jnp.ndim(rows) or not _checks.is_traced(rows):
+        return drawn()
+    # XLA vectorises this in a branch that is always taken, but not in a loop's own body.
+    return jax.lax.cond(rows >= 0, drawn, lambda: jnp.zeros(shape, jnp.float32))
 
 
 def paired(half: jax.Array, count: int) -> jax.Array:
