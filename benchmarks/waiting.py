@@ -143,7 +143,7 @@ def main():
         if name == "nile":
             peer = f"statsmodels {in_child(HERE.parent, 'by_statsmodels', name)['first']:.2g}"
         if args.rscript and name == "gbpusd":
-            peer = f"TMB {by_tmb(args.rscript, name):.2g}"
+            peer = f"TMB {by_tmb(args.rscript, name):.0f}"
         first, second = (beside(ours[call], old.get(call)) for call in ("first", "second"))
         rows.append([name.replace("_", " "), *first, peer, *second[:2]])
         print(*map(report.cell, rows[-1]), flush=True)
