@@ -16,10 +16,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import all_finite, finite_rows, once, select, where_rows
+from qngp_jax._arrays import all_finite, finite_rows, once, ratio, select, where_rows
 from qngp_jax.filters import factors, noise
 from qngp_jax.filters.base import Term
-from qngp_jax.filters.beliefs import Belief, Cloud, matched
+from qngp_jax.filters.beliefs import Belief, Cloud, flat_gaussian, matched
 from qngp_jax.filters.bootstrap.sampler import Sampler, Swarm
 from qngp_jax.filters.lookahead import laplace
 from qngp_jax.filters.lookahead.guide import Leg, drawn, tilted
@@ -28,6 +28,13 @@ from qngp_jax.filters.noise import Use
 from qngp_jax.filters.timeline import Moment
 
 SHAPELESS = 4  # dimensions, from which a cloud shows little more than its moments
+
+
+def _moments(x: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of each column. Measuring from one particle keeps a large offset out of the sums."""
+    weights, gaps = jnp.exp(log_weights)[:, None], x - x[:1]
+    shift = jnp.sum(weights * gaps, axis=0, keepdims=True)
+    return x[:1] + shift, jnp.sum(weights * (gaps - shift) ** 2, axis=0, keepdims=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,3 +80,19 @@ class Blurred(Steered):
             (cloud._replace(log_weights=plain.log_weights), plain.term),
         )
         return belief._replace(cloud=cloud), term
+
+    def predict(self, params: Any, belief: Swarm, now: Moment) -> Swarm:
+        """Gaussian noise has known moments, so those of the cloud need no Monte Carlo error."""
+        moved = super().predict(params, belief, now)
+        if self.layout.transition.noise_size is None:
+            return moved
+        (parents, before), (children, after) = belief.cloud, moved.cloud
+        laws = jax.vmap(lambda x: flat_gaussian(self.model.transition(params, x, now.t, now.u)))
+        means, spreads = laws(parents)
+        mean, variance = _moments(means, before)
+        variance += jnp.sum(jnp.exp(before)[:, None, None] * spreads**2, axis=(0, 2))[None]
+        x = children.reshape(means.shape).astype(float)
+        drawn_mean, drawn_variance = _moments(x, after)
+        scale = jnp.sqrt(ratio(variance, drawn_variance))
+        x = jnp.where(now.moves & jnp.isfinite(mean + scale), mean + scale * (x - drawn_mean), x)
+        return moved._replace(cloud=Cloud(x.reshape(children.shape).astype(children.dtype), after))
