@@ -15,7 +15,7 @@ import real_data
 import report
 
 import qngp_jax as qn
-from qngp_jax.identify import moves
+from qngp_jax.identify.search import moves
 
 NEAR = 0.1
 # Particles, IF2 iterations and Adam's rate.

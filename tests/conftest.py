@@ -28,7 +28,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 RUN_LONG = re.compile(
-    r"test_(fit|likelihood|restarts|score_assumptions)\.py"
+    r"test_(fit|likelihood|detours|score_assumptions)\.py"
     r"|hidden_discrete|of_counts|paper_(toy|linear)"
 )
 

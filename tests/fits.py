@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import qngp_jax as qn
-from qngp_jax.identify import stages
+from qngp_jax.identify import phases
 
 KEY = jax.random.key(0)
 START = {"a": 0.1, "m": 0, "q": 2, "r": 2}
@@ -23,7 +23,7 @@ def first_state(call, *args, **options):
     """The state that a fit would begin from."""
     states = []
     with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
-        patch.setattr(stages, "run", lambda state: states.append(state) or state)
+        patch.setattr(phases, "run", lambda state: states.append(state) or state)
         call(*args, **options)
     return states[0]
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax.identify.parameterisation import flat_values
-from qngp_jax.identify.spread import Spread
 from qngp_jax.identify.table import Table
+from qngp_jax.identify.uncertainty.spread import Spread
 from qngp_jax.model.constraints import Names
 
 STEP = 0.05  # of a standard error: far above rounding, and nearly straight

@@ -16,13 +16,14 @@ from qngp_jax._arrays import Static
 from qngp_jax.analysis.slopes import about_no_slope, slopeless_leaves
 from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices, diagnosis, noise
-from qngp_jax.identify import monte_carlo, stages
+from qngp_jax.identify import phases
 from qngp_jax.identify.kept_data import sealed
 from qngp_jax.identify.objective import Ledger, Objective, Prior, Problem
 from qngp_jax.identify.parameterisation import Parameterisation, fixed_names, parameterise
 from qngp_jax.identify.progress import Progress
 from qngp_jax.identify.result import FitResult, FitTrace, as_params
 from qngp_jax.identify.state import FitState, Request
+from qngp_jax.identify.uncertainty import monte_carlo
 from qngp_jax.identify.verdict import verdict
 from qngp_jax.model.constraints import Names, check_params
 from qngp_jax.model.definition import StateSpaceModel
@@ -195,7 +196,7 @@ def fit(
         ledger = Ledger(line.count, line.announce)
         state = FitState.begin(request, Objective.of(problem, estimator, ledger))
         try:
-            state = stages.run(state.checkpointed())
+            state = phases.run(state)
         except KeyboardInterrupt:
             state = ledger.checkpoint.but(converged=None)
         resamples = {"resample_below": options.resample_below, "resampling": resampling}

@@ -19,8 +19,8 @@ from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
 from qngp_jax.identify import kept_data
 from qngp_jax.identify.derived import Derived, derive
 from qngp_jax.identify.parameterisation import Parameterisation, bound, flat_values, unbound
-from qngp_jax.identify.spread import Spread, params_at
 from qngp_jax.identify.table import Table
+from qngp_jax.identify.uncertainty.spread import Spread, params_at
 from qngp_jax.inference.filtering import particle_filter
 from qngp_jax.inference.forecasting import predict
 from qngp_jax.inference.likelihood import log_likelihood

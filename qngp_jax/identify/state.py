@@ -1,4 +1,4 @@
-"""Where a fit stands. Every stage takes one of these, and returns another."""
+"""Where a fit stands. Every phase takes one of these, and returns another."""
 
 import dataclasses
 import functools
@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from qngp_jax.identify import monte_carlo
 from qngp_jax.identify.climbers.base import Climber
-from qngp_jax.identify.information import Information
 from qngp_jax.identify.objective import Evaluations, Objective
+from qngp_jax.identify.uncertainty import monte_carlo
+from qngp_jax.identify.uncertainty.information import Information
 from qngp_jax.policy.estimator import Estimator, Scatter
+
+NUM_REPLICATES = 12  # which give a deviation to about 20%
 
 
 class Request(NamedTuple):
@@ -38,20 +40,16 @@ class FitState:
     replicates: Evaluations | None = None
     information: Information | None = None
     level_ends: Mapping[int, int] = dataclasses.field(default_factory=dict)  # see `boundary.Walk`
+    is_beaten: bool = False  # by a point that there were no iterations left to climb from
 
     # What has been tried, so that the fit does not go round in circles.
-    has_approached: bool = False
     best: tuple[float, Climber] | None = None  # a low estimate of its value
     num_estimators: int = 0
     vetted_at: np.ndarray | None = None  # where this estimator was last held against others
     distrusted: tuple[Estimator, ...] = ()  # whose scores disagreed with their values
-    num_anneals: int = 0
-    has_reheated: bool = False
-    has_scattered: bool = False
-    polished: Climber | None = None  # which may be done once
-    is_polishing: bool = False  # so that the climb was left out
+    tried: tuple[str, ...] = ()  # the detours that may be taken only so often
+    may_step: bool = True  # whether one Newton step may still stand for the climb
     resumed_from: tuple[float, ...] = ()  # the values at tops that were not confirmed
-    is_on_detour: bool = False  # which may lead downhill, and so is no answer to an interrupt
 
     # The outcome.
     converged: bool | None = None
@@ -65,6 +63,14 @@ class FitState:
     def but(self, **changes: Any) -> "FitState":
         return dataclasses.replace(self, **changes)
 
+    def begun_again(self) -> "FitState":
+        """At the user's start, with this estimator."""
+        kept = {name: getattr(self, name) for name in ("history", "num_estimators", "distrusted")}
+        return self.begin(self.request, self.objective).but(**kept)
+
+    def having_tried(self, detour: str) -> "FitState":
+        return self.but(tried=(*self.tried, detour))
+
     def moved_to(self, climber: Climber) -> "FitState":
         objective, information = self.objective, self.information
         if climber.warm_start is not None:
@@ -76,7 +82,7 @@ class FitState:
             climber=climber,
             replicates=None,
             information=information,
-            is_polishing=False,
+            is_beaten=False,
             level_ends={},
         )
 
@@ -85,15 +91,15 @@ class FitState:
             objective=self.objective.using(estimator),
             climber=self.climber.but(warm_start=None),
             vetted_at=None,
-            polished=None,
+            may_step=True,
             replicates=None,
             information=None,
             level_ends={},
         )
 
     def checkpointed(self) -> "FitState":
-        if not self.is_on_detour:
-            self.objective.ledger.checkpoint = self
+        """An interrupt returns the last of these."""
+        self.objective.ledger.checkpoint = self
         return self
 
     @property
@@ -105,8 +111,22 @@ class FitState:
         return len(self.history) >= self.request.max_iterations
 
     @property
+    def may_explore(self) -> bool:
+        return self.request.optimizer is None and not self.is_spent
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the climb has no noise: that of our own optimiser, on an exact likelihood."""
+        return self.request.optimizer is None and self.objective.estimator.is_exact
+
+    @property
+    def level(self) -> tuple[float, float]:
+        """The typical value at the estimate, and how far a single one strays from it."""
+        return monte_carlo.level(self.measured)
+
+    @property
     def measured(self) -> Evaluations:
-        """The replicates, for stages that come after they are taken."""
+        """The replicates, once they are taken."""
         assert self.replicates is not None
         return self.replicates
 

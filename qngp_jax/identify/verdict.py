@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qngp_jax.identify import monte_carlo
-from qngp_jax.identify.spread import Spread
 from qngp_jax.identify.state import FitState
+from qngp_jax.identify.uncertainty import monte_carlo
+from qngp_jax.identify.uncertainty.spread import Spread
 
 
 class Verdict(NamedTuple):

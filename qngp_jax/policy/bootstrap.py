@@ -74,7 +74,9 @@ class ForBootstrap(Estimator):
 
     def is_beaten_by(self, rival: Estimator, evidence: Evidence) -> bool:
         own = evidence.scatter
-        if not evidence.is_strained and (own.value_deviation < UNSTEADY or evidence.is_familiar):
+        if not evidence.is_too_noisy and (
+            own.value_deviation < UNSTEADY or evidence.was_vetted_nearby
+        ):
             return False
         other = evidence.scatter_of(rival)
         # Both are unbiased, so one that is clearly lower misses much of the likelihood.

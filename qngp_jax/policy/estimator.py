@@ -35,11 +35,11 @@ class Evidence(Protocol):
     def diagnostics(self) -> Diagnostics: ...
 
     @property
-    def is_strained(self) -> bool:
+    def is_too_noisy(self) -> bool:
         """Whether noise or bias keeps the fit from its tolerance."""
 
     @property
-    def is_familiar(self) -> bool:
+    def was_vetted_nearby(self) -> bool:
         """Whether this estimator was judged nearby, and kept."""
 
     @property
@@ -74,7 +74,7 @@ class Estimator:
     def with_more_particles(self, evidence: Evidence, most_steps: float) -> Self | None:
         count = PARTICLE_GROWTH * self.filter.num_particles
         is_allowed = count <= MOST_PARTICLES and count * evidence.num_rows <= most_steps
-        if evidence.is_strained and is_allowed and "num_particles" in self.open_choices:
+        if evidence.is_too_noisy and is_allowed and "num_particles" in self.open_choices:
             return self.having(num_particles=count)
         return None
 

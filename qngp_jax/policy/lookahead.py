@@ -29,7 +29,7 @@ class ForLookahead(Estimator):
         own, diagnostics = evidence.scatter, evidence.diagnostics
         limit = PLAINLY_GOOD * max(1, evidence.num_rows / 1000) ** 0.5
         is_quiet = own.value_deviation < limit and own.variance < 0.1 * len(own.mean)
-        is_doubted = diagnostics.may_have_modes.any() and not evidence.is_familiar
+        is_doubted = diagnostics.may_have_modes.any() and not evidence.was_vetted_nearby
         if is_quiet and not (is_doubted or diagnostics.is_unsound.any()):
             return False
         # Among several modes the guide's choice can stall a climb, or lead it to a poor top.

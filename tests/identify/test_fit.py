@@ -19,9 +19,11 @@ from numpy.testing import assert_allclose
 
 import qngp_jax as qn
 from qngp_jax.filters import devices
-from qngp_jax.identify import monte_carlo, moves, restarts, stages
+from qngp_jax.identify import phases
 from qngp_jax.identify.climbers.quasi_newton import QNGP
 from qngp_jax.identify.objective import Objective
+from qngp_jax.identify.search import detours, moves
+from qngp_jax.identify.uncertainty import monte_carlo
 
 fit = functools.partial(fits.fit, method="bootstrap")
 
@@ -125,11 +127,12 @@ def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, calls):
 
 def test_an_interrupt_on_a_detour_returns_to_where_it_began(monkeypatch):
     def stray(state):
-        back = state.climber.but(estimate=state.request.start)
-        state.but(is_on_detour=True).moved_to(back).checkpointed()
+        moves.climb(
+            state, [moves.approaching(state, state.request.start)], lambda _: False, 1, True
+        )
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(restarts, "reheat", stray)
+    monkeypatch.setattr(detours, "ON_THE_WAY", [stray])
     with pytest.warns(UserWarning, match="interrupted"):
         assert exact(fit().params) > exact(START) + 50
 
@@ -168,9 +171,9 @@ def test_the_error_of_a_pooled_log_likelihood_has_no_ceiling(deviation):
 
 
 def test_qngp_finishes_a_noisy_fit(monkeypatch):
-    climbers, judge = [], stages.judge
+    climbers, judge = [], phases.judge
     monkeypatch.setattr(
-        stages, "judge", lambda state: climbers.append(state.climber) or judge(state)
+        phases, "judge", lambda state: climbers.append(state.climber) or judge(state)
     )
     assert fit(stderr=False).converged
     assert isinstance(climbers[-1], QNGP) and climbers[-1].num_averaged > 1

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from qngp_jax.identify import thresholds
 from qngp_jax.identify.objective import Evaluations
 
 RIDGE = 1e-5
 PATIENCE = 5
+CLIFF = 10.0  # a fall of the log-likelihood that is a step too far, and not noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +28,10 @@ class Climber:
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def is_precise(self, target: float, num_needed: float) -> bool:
+        """Whether it is within `target` of the top, and has averaged enough evaluations."""
+        return self.shortfall <= target and self.num_averaged >= num_needed
+
     def advance(self, evaluation: Evaluations) -> Self:
         """Takes the one evaluation at `point`."""
         raise NotImplementedError
@@ -44,7 +48,7 @@ class Footing:
     def after(self, value: float) -> "Footing":
         """Has falls if the step must be undone. A fall that shorter steps do not cure is noise."""
         # Judged by the worst recent value, since a filter's errors have a long lower tail.
-        if self.values and value < min(self.values) - thresholds.CLIFF:
+        if self.values and value < min(self.values) - CLIFF:
             depth = self.values[-1] - value
             if self.num_falls < PATIENCE or depth < self.depth / 2:
                 return Footing(self.values, self.num_falls + 1, depth)

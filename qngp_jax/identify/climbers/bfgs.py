@@ -43,6 +43,9 @@ class BFGS(Climber):
             patience=EXACT_PATIENCE if objective.estimator.is_exact else NOISY_PATIENCE,
         )
 
+    def is_precise(self, target: float, num_needed: float) -> bool:
+        return self.is_settled
+
     def _trying(self, share: float, bracket: tuple[float, float]) -> Self:
         assert self.gradient is not None
         direction = self.whitening @ (self.gradient @ self.whitening)

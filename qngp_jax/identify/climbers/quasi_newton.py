@@ -76,6 +76,10 @@ class QNGP(Climber):
             position=position,
         )
 
+    def is_precise(self, target: float, num_needed: float) -> bool:
+        """It is settled only where a Newton step has put it."""
+        return self.is_settled or super().is_precise(target, num_needed)
+
     def _restarted_if_stiff(self) -> Self:
         """Curvature that is far too large stops the steps that would correct it."""
         guess = rough_whitening(np.mean(self.guesses, axis=0), self.estimate, self.is_bounded)
@@ -107,6 +111,7 @@ class QNGP(Climber):
             warm_start=self.warm_start if has_fallen else evaluation.warm_starts,
             num_averaged=float(count),
             shortfall=max(shortfalls),
+            is_settled=False,
             position=position,
             state=state,
             shortfalls=shortfalls,

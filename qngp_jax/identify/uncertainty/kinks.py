@@ -8,8 +8,9 @@ References:
 
 import numpy as np
 
-from qngp_jax.identify import thresholds
 from qngp_jax.identify.objective import Objective
+
+RADIUS = 0.02  # of a standard error, within which gradients are sampled
 
 
 def _shortest_mean(rows: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def tops_a_kink(
 ) -> bool:
     """For a likelihood without noise. The columns of `axes` are one standard error long."""
     size = axes.shape[1]
-    steps = thresholds.KINK_RADIUS * objective.random().normal(size=(2 * size + 2, size)) @ axes.T
+    steps = RADIUS * objective.random().normal(size=(2 * size + 2, size)) @ axes.T
     around = objective(point + np.vstack([steps, -steps])).usable()
     if not len(around.values) or around.values.max() > value + 2 * tolerance:
         return False

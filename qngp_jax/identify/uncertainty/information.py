@@ -10,10 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qngp_jax.identify import ellipsoids, ridges, thresholds
 from qngp_jax.identify.objective import Objective, join
-from qngp_jax.identify.spread import Walked
+from qngp_jax.identify.uncertainty import ellipsoids, ridges
+from qngp_jax.identify.uncertainty.monte_carlo import QUIET
+from qngp_jax.identify.uncertainty.spread import Walked
 
+RADIUS = 0.4  # of differences: nearly quadratic, and above the noise of most filters
+TARGET_ERROR = 0.06  # of the information, and so half that of a standard error
+SMOOTH_TARGET_ERROR = 0.015  # at first, where common random numbers may make precision cheap
+ERROR_PER_PROBE = 7e-4  # the error accepted grows with the probes spent, once that is larger
+MOST_PROBES = 600  # evaluations, about what a noisy climb takes
+LONGEST_BOUNDED_AXIS = 2.0  # in a logarithm, beyond which curvature means little
+LONGEST_AXIS = 1e4  # times the first guess: a flat axis would otherwise grow until it overflows
+QUADRATIC_REACH = 0.5  # in a logarithm, beyond which a difference overstates the curvature
+OVERSHOOT = 100.0  # a curvature that shows a probe to be far too long
+FLAT = 0.1  # a curvature, along the longest axis allowed, that is as good as none
 MOST_QUIET_ROUNDS = 16
 MOST_ROUGH_ROUNDS = 2
 SYMMETRY_TELLS = 5  # parameters, from which one round of differences shows its own noise
@@ -112,7 +123,7 @@ def _reach(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
 
 def _shortened(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it."""
-    return axes / np.clip(_reach(axes, is_bounded) / thresholds.QUADRATIC_REACH, 1, 1.7)
+    return axes / np.clip(_reach(axes, is_bounded) / QUADRATIC_REACH, 1, 1.7)
 
 
 class _Curvature(NamedTuple):
@@ -132,19 +143,19 @@ def _scaled_curvature(
 ) -> _Curvature | None:
     size, is_bounded = len(point), objective.is_bounded
     scale = np.where(is_bounded, 1, np.linalg.norm(guess, axis=1))
-    longest = scale * np.where(is_bounded, thresholds.LONGEST_BOUNDED_AXIS, thresholds.LONGEST_AXIS)
+    longest = scale * np.where(is_bounded, LONGEST_BOUNDED_AXIS, LONGEST_AXIS)
 
     def limited(axes: np.ndarray) -> np.ndarray:
         return axes / np.maximum(1, np.abs(axes / longest[:, None]).max(axis=0))
 
     is_smooth = objective.estimator.is_smooth
-    target = thresholds.SMOOTH_TARGET_ERROR if is_smooth else thresholds.TARGET_ERROR
-    budget = MOST_QUIET_ROUNDS if is_quiet else max(6, thresholds.MOST_PROBES // (2 * size))
+    target = SMOOTH_TARGET_ERROR if is_smooth else TARGET_ERROR
+    budget = MOST_QUIET_ROUNDS if is_quiet else max(6, MOST_PROBES // (2 * size))
     axes, probes, found, num_fits = limited(ellipsoids.principal(guess, scale)), None, None, 0
     for _ in range(budget):
         new = _probe(objective, point, _shortened(radius * axes, is_bounded).T)
         steepness = np.nan_to_num(np.abs(np.sum(new.changes * new.steps, axis=1)) / radius**2)
-        is_sound = np.isfinite(new.changes @ axes).all(axis=1) & (steepness < thresholds.OVERSHOOT)
+        is_sound = np.isfinite(new.changes @ axes).all(axis=1) & (steepness < OVERSHOOT)
         new = new.rows(is_sound)
         probes = new if probes is None or is_quiet else probes.joined(new)
         axes = axes / np.where(is_sound, 1, np.clip(steepness**0.25, 3, 30))
@@ -173,12 +184,10 @@ def _scaled_curvature(
         change /= np.linalg.norm(found.axes / scale[:, None], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
         if is_smooth and not is_quiet:  # short differences are then as precise as long ones
-            is_scaled |= (values > thresholds.FLAT).all() and (values < 1.5**2).all()
+            is_scaled |= (values > FLAT).all() and (values < 1.5**2).all()
         # A few differences can look quiet by chance.
         doubt = 1 + 2 / max(1, near.sum() - size or size - 1)
-        goal = (
-            0.25 if is_rough else max(target, is_smooth * near.sum() * thresholds.ERROR_PER_PROBE)
-        )
+        goal = 0.25 if is_rough else max(target, is_smooth * near.sum() * ERROR_PER_PROBE)
         if is_scaled and (doubt * errors <= goal * np.maximum(values, 0.7)).all():
             break
         if is_rough and not is_quiet and num_fits >= MOST_ROUGH_ROUNDS:
@@ -190,7 +199,7 @@ def _limiting(
     objective: Objective, point: np.ndarray, axes: np.ndarray, deviation: float
 ) -> np.ndarray | None:
     """The axes for differences of no length, by Richardson's extrapolation; None on a kink."""
-    radius, last, best = thresholds.RADIUS, None, (0.1, None)
+    radius, last, best = RADIUS, None, (0.1, None)
     for _ in range(MOST_SHORTENINGS):
         radius /= 3
         if radius < 10 * deviation:
@@ -198,7 +207,7 @@ def _limiting(
         matrix = _probe(objective, point, radius * axes.T).changes @ axes / radius
         if last is not None and np.isfinite(matrix + last).all():
             values, vectors = np.linalg.eigh((9 * (matrix + matrix.T) - last - last.T) / 16)
-            if values.min() > thresholds.EXACTLY_LEVEL:  # or it lies between two kinks
+            if values.min() > ridges.EXACTLY_LEVEL:  # or it lies between two kinks
                 root = vectors / np.sqrt(values)
                 gap = np.linalg.norm(root.T @ (matrix - last) @ root, 2) / 8
                 best = (gap, axes @ root) if gap < best[0] else best
@@ -212,9 +221,9 @@ def _falls_both_ways(
     objective: Objective, point: np.ndarray, level: tuple[float, float], axes: np.ndarray
 ) -> np.ndarray:
     """A shelf that runs off to infinity has curvature too, from its one edge."""
-    shares = thresholds.RADIUS / np.maximum(1, _reach(axes, objective.is_bounded) / 4)
+    shares = RADIUS / np.maximum(1, _reach(axes, objective.is_bounded) / 4)
     values = np.nan_to_num(_probe(objective, point, (shares * axes).T).values, nan=-np.inf)
-    return values.max(axis=0) < level[0] - thresholds.EXACTLY_LEVEL * shares**2 + 3 * level[1]
+    return values.max(axis=0) < level[0] - ridges.EXACTLY_LEVEL * shares**2 + 3 * level[1]
 
 
 def observed_information(
@@ -231,14 +240,14 @@ def observed_information(
     `guess`. A rough measurement only has to tell a maximum from a saddle.
     """
     margin = 5 if objective.estimator.is_smooth else 3
-    radius = float(np.clip(margin * deviation, thresholds.RADIUS, 1))
-    is_quiet = deviation < thresholds.QUIET / 10
+    radius = float(np.clip(margin * deviation, RADIUS, 1))
+    is_quiet = deviation < QUIET / 10
     found = _scaled_curvature(objective, point, guess, radius, is_quiet, is_rough)
     if found is None:
         return None
     axes, values, errors, probes = found
-    is_resolved = values > np.maximum(thresholds.FLAT, errors)
-    is_rising = values < -np.maximum(3 * thresholds.FLAT, 4 * errors)
+    is_resolved = values > np.maximum(FLAT, errors)
+    is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
     resolved = axes[:, is_resolved] / np.sqrt(values[is_resolved])
     flat, reach = axes[:, ~is_resolved & ~is_rising], 0.5
     if is_quiet and resolved.size and not is_rough:

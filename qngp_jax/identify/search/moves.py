@@ -1,17 +1,23 @@
-"""The moves that stages are made of: replicating, climbing, racing and starting afresh."""
+"""The moves that a fit is made of: replicating, climbing and racing."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from qngp_jax.identify import thresholds
 from qngp_jax.identify.climbers.base import Climber, rough_whitening
 from qngp_jax.identify.climbers.bfgs import BFGS
 from qngp_jax.identify.climbers.bhhh import BHHH
 from qngp_jax.identify.climbers.other_optimizers import Optax
 from qngp_jax.identify.climbers.quasi_newton import QNGP
 from qngp_jax.identify.objective import Evaluations, Objective, join
-from qngp_jax.identify.state import FitState
+from qngp_jax.identify.state import NUM_REPLICATES, FitState
+
+FIRST_REPLICATES = 4  # enough to show that the noise is far below the tolerance
+MOST_APPROACH_STEPS = 60  # after which the noise is measured, wherever the approach has got to
+MOST_FINAL_STEPS = 30  # to decide a close race between starts
+CLOSE_RACE = 10.0  # an approach can settle this far short of its top
+EXACT_PRECISION = 1e-5  # of the tolerance: without noise, the last digits take only a few steps
 
 
 def with_replicates(state: FitState, count: int) -> FitState:
@@ -27,20 +33,10 @@ def replicate(state: FitState) -> FitState:
     """Measures the noise at the estimate. A few runs suffice where it is plainly negligible."""
     state.objective.ledger.announce("measuring the noise")
     if state.objective.estimator.is_smooth:
-        state = with_replicates(state, thresholds.FIRST_REPLICATES)
+        state = with_replicates(state, FIRST_REPLICATES)
         if state.num_needed < 1 and state.scatter.value_deviation < 0.5:
             return state
-    return with_replicates(state, thresholds.NUM_REPLICATES)
-
-
-def is_a_step_away(state: FitState) -> bool:
-    """Whether the top is so near, and the noise so slight, that one Newton step will do."""
-    estimator = state.objective.estimator
-    if estimator.is_exact or not estimator.is_smooth or state.request.optimizer is not None:
-        return False
-    is_quiet = state.num_needed < thresholds.NUM_REPLICATES / 4
-    is_near = np.sum(state.scatter.mean**2) < thresholds.ONE_STEP**2
-    return bool(is_quiet and is_near and state.request.wants_errors)
+    return with_replicates(state, NUM_REPLICATES)
 
 
 def main_climber(state: FitState, point: np.ndarray, whitening: np.ndarray) -> Climber:
@@ -48,7 +44,7 @@ def main_climber(state: FitState, point: np.ndarray, whitening: np.ndarray) -> C
     if request.optimizer is not None:
         return Optax.begin(point, whitening, objective, request.optimizer)
     if objective.estimator.is_exact:
-        precision = thresholds.EXACT_PRECISION * request.tolerance
+        precision = EXACT_PRECISION * request.tolerance
         return BFGS.begin(point, whitening, objective, precision)
     return QNGP.begin(point, whitening, objective.is_bounded)
 
@@ -61,8 +57,38 @@ def first_climber(state: FitState, point: np.ndarray, there: Evaluations) -> Cli
     return main_climber(state, point, whitening).but(warm_start=there.warm_starts)
 
 
+def approaching(state: FitState, point: np.ndarray) -> Climber:
+    """For a point that may be far from its top. A user's optimiser takes over from it at once."""
+    return BHHH.begin(point, state.objective, is_settled=state.request.optimizer is not None)
+
+
+def precision_test(state: FitState, slack: float) -> Callable[[Climber], bool]:
+    """Whether a climber's own reckoning, and the measured noise, meet the tolerance."""
+    request, needed = state.request, state.num_needed
+    if request.wants_errors:  # which shift with the estimate, and cost more than this
+        extra = min(100, request.max_iterations / 10)
+        needed = min(
+            10 * needed, needed + extra / (4 if state.objective.estimator.is_smooth else 1)
+        )
+    target = request.tolerance / 2 ** min(len(state.resumed_from), 2)
+    return lambda climber: climber.is_precise(target, needed / slack)
+
+
+def newton_step(state: FitState) -> FitState:
+    """On the replicates' mean score, with the measured curvature."""
+    point = state.estimate + state.whitening @ state.scatter.mean
+    climber = main_climber(state, point, state.whitening)
+    climber = climber.but(num_averaged=float(state.scatter.num_replicates), is_settled=True)
+    history = (*state.history, (point, state.scatter.value))
+    return state.moved_to(climber).but(may_step=False, history=history)
+
+
 def is_settled(climber: Climber) -> bool:
     return climber.is_settled
+
+
+def _warm_start(objective: Objective, climber: Climber) -> Any:
+    return objective.warm_start if climber.warm_start is None else climber.warm_start
 
 
 def steps(
@@ -81,7 +107,7 @@ def steps(
         result = objective.tempered(active[0].power)(
             [one.point for one in active],
             [new if one.draw is None else one.draw for one, new in zip(active, fresh, strict=True)],
-            [objective.warm_start if one.warm_start is None else one.warm_start for one in active],
+            [_warm_start(objective, one) for one in active],
         )
         for row, place in enumerate(places):
             climbers[place] = climbers[place].advance(result.rows(row))
@@ -90,29 +116,39 @@ def steps(
 
 
 def climb(
-    state: FitState, climbers: Sequence[Climber], is_done: Callable[[Climber], bool], limit: int
+    state: FitState,
+    climbers: Sequence[Climber],
+    is_done: Callable[[Climber], bool],
+    limit: int,
+    is_detour: bool = False,
 ) -> tuple[FitState, list[Climber]]:
-    """The state follows the first of the climbers, and records the highest."""
+    """The state follows the first of the climbers, and records the highest.
+
+    A detour may lead downhill, and so is no answer to an interrupt.
+    """
     state.objective.ledger.announce("climbing")
     limit = min(limit, state.request.max_iterations - len(state.history))
     state, reached = state.moved_to(climbers[0]), list(climbers)
     for reached, highest, value in steps(state.objective, climbers, is_done, limit):
         history = (*state.history, (highest.estimate, value))
-        state = state.but(history=history).moved_to(reached[0]).checkpointed()
+        state = state.but(history=history).moved_to(reached[0])
+        state = state if is_detour else state.checkpointed()
     return state, reached
 
 
 def heights(objective: Objective, climbers: Sequence[Climber]) -> np.ndarray:
     count = 1 if objective.estimator.is_exact else 4
     points = np.repeat([climber.estimate for climber in climbers], count, axis=0)
-    starts = [climber.warm_start for climber in climbers for _ in range(count)]
+    starts = [_warm_start(objective, climber) for climber in climbers for _ in range(count)]
     values = objective(points, starts=starts).values.reshape(-1, count)
     return np.median(np.where(np.isnan(values), -np.inf, values), axis=1)
 
 
-def race(state: FitState, climbers: Sequence[Climber]) -> tuple[FitState, np.ndarray]:
+def race(
+    state: FitState, climbers: Sequence[Climber], is_detour: bool = False
+) -> tuple[FitState, np.ndarray]:
     """Approaches the top with each, and goes on with the highest. Gives the heights of several."""
-    state, climbers = climb(state, climbers, is_settled, thresholds.MOST_APPROACH_STEPS)
+    state, climbers = climb(state, climbers, is_settled, MOST_APPROACH_STEPS, is_detour)
     objective, is_own = state.objective, state.request.optimizer is None
     is_smooth = is_own and objective.estimator.is_smooth
     if is_smooth:
@@ -124,18 +160,18 @@ def race(state: FitState, climbers: Sequence[Climber]) -> tuple[FitState, np.nda
             )
             for one in climbers
         ]
-        limit = thresholds.MOST_APPROACH_STEPS + 5 * len(state.estimate)
-        state, climbers = climb(state, climbers, is_settled, limit)
+        limit = MOST_APPROACH_STEPS + 5 * len(state.estimate)
+        state, climbers = climb(state, climbers, is_settled, limit, is_detour)
     if len(climbers) == 1:
         return state, np.zeros(0)
     found = heights(objective, climbers)
-    close = np.flatnonzero(found > found.max() - thresholds.CLOSE_RACE)
+    close = np.flatnonzero(found > found.max() - CLOSE_RACE)
     if is_own and not is_smooth and len(close) > 1 and not state.is_spent:
         finalists = [
             main_climber(state, climbers[i].estimate, climbers[i].whitening) for i in close
         ]
         state, finalists = climb(
-            state, finalists, lambda one: one.shortfall < 0.1, thresholds.MOST_FINAL_STEPS
+            state, finalists, lambda one: one.shortfall < 0.1, MOST_FINAL_STEPS, is_detour
         )
         for i, finalist, height in zip(
             close, finalists, heights(objective, finalists), strict=True
@@ -148,14 +184,10 @@ def race(state: FitState, climbers: Sequence[Climber]) -> tuple[FitState, np.nda
 def take_over(state: FitState) -> FitState:
     """Starts the optimiser proper, from the estimate and the best guess at its curvature."""
     state = replicate(state)
-    is_informed = isinstance(state.climber, BFGS) and state.objective.estimator.is_exact
-    whitening = state.climber.whitening if is_informed else state.guessed_whitening
+    whitening = state.climber.whitening if state.is_exact else state.guessed_whitening
     return state.but(climber=main_climber(state, state.estimate, whitening))
 
 
-def start_afresh(state: FitState, *points: np.ndarray) -> FitState:
+def go_on_from(state: FitState, climber: Climber) -> FitState:
     """After the estimator has changed, or the estimate has leapt."""
-    state = state.but(information=None)
-    if state.request.optimizer is not None:
-        return take_over(state.moved_to(state.climber.but(estimate=points[0])))
-    return take_over(race(state, [BHHH.begin(point, state.objective) for point in points])[0])
+    return take_over(race(state.but(information=None), [climber])[0])

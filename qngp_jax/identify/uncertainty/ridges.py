@@ -5,9 +5,14 @@ A straight probe falls off a curved ridge, and mistakes that for curvature.
 
 import numpy as np
 
-from qngp_jax.identify import ellipsoids, thresholds
 from qngp_jax.identify.climbers.bfgs import BFGS
 from qngp_jax.identify.objective import Evaluations, Objective
+from qngp_jax.identify.uncertainty import ellipsoids
+from qngp_jax.identify.uncertainty.monte_carlo import QUIET
+
+LEVEL = 0.2  # along a ridge's crest, as a share of the curvature that a straight probe found
+EXACTLY_LEVEL = 0.01  # the same without noise
+MOST_RIDGE_STEPS = 50  # along the crest, amid noise
 
 
 def pulled(points: np.ndarray, pulls: np.ndarray, across: np.ndarray, step: int) -> np.ndarray:
@@ -43,7 +48,7 @@ def _amid_noise(
 ) -> tuple[float, float, np.ndarray]:
     """The curvature along the crest, its error, and the ends once they have reached it."""
     across, samples, result = axes[:, 1:], [], first
-    for step in range(thresholds.MOST_RIDGE_STEPS):
+    for step in range(MOST_RIDGE_STEPS):
         if not result.is_finite.all():
             return 1, 0, ends
         ends = pulled(ends, result.gradients @ across, across, step)
@@ -52,7 +57,7 @@ def _amid_noise(
         if len(settled) >= 5:
             slopes, variances = np.transpose([_slope_on_the_crest(settled[:, i]) for i in (0, 1)])
             mean, error = np.array([slopes[1] - slopes[0], np.sqrt(variances.sum())]) / (2 * radius)
-            if abs(mean - thresholds.LEVEL) > 4 * error and (mean > thresholds.LEVEL or step > 10):
+            if abs(mean - LEVEL) > 4 * error and (mean > LEVEL or step > 10):
                 break
         result = objective(ends)
     return mean, error, ends
@@ -60,7 +65,7 @@ def _amid_noise(
 
 def crest(objective: Objective, start: np.ndarray, across: np.ndarray) -> BFGS:
     climber = BFGS.begin(start, across, objective, 1e-8)
-    for _ in range(thresholds.MOST_RIDGE_STEPS + 5 * across.shape[1]):
+    for _ in range(MOST_RIDGE_STEPS + 5 * across.shape[1]):
         if climber.is_settled:
             break
         climber = climber.advance(objective([climber.point], [climber.draw]).rows(0))
@@ -97,7 +102,7 @@ def _crest_curvature(
     straight = min(1, (changes[1] - changes[0]) @ axes[:, 0] / (2 * radius))
     if deviation < radius / 4 and not _may_mislead(pulls, radius, straight):
         return 1, ends
-    if deviation > thresholds.QUIET or not objective.estimator.is_smooth:
+    if deviation > QUIET or not objective.estimator.is_smooth:
         curvature, error, ends = _amid_noise(objective, ends, first, axes, radius)
     else:
         ahead, behind = (crest(objective, end, axes[:, 1:]) for end in ends)
@@ -106,19 +111,19 @@ def _crest_curvature(
         ends, error = np.array([ahead.estimate, behind.estimate]), deviation / radius
         curvature = (behind.gradient - ahead.gradient) @ axes[:, 0] / (2 * radius)
         falls = level[0] - np.array([ahead.value, behind.value])
-        slight = thresholds.EXACTLY_LEVEL * radius**2 / 2 - 3 * level[1]
+        slight = EXACTLY_LEVEL * radius**2 / 2 - 3 * level[1]
         if abs(falls.mean()) < slight:
             return 0, ends
         # A ridge can turn back before it gets to one of the ends.
         for end, gradient, fall in zip(ends, (ahead.gradient, behind.gradient), falls, strict=True):
             slope = gradient @ axes[:, 0]
-            if abs(fall) < slight and abs(slope) < thresholds.EXACTLY_LEVEL * radius:
+            if abs(fall) < slight and abs(slope) < EXACTLY_LEVEL * radius:
                 return 0, np.array([end, point])
         # On a kink the slopes say nothing, and the values do.
         curvature = max(curvature, 2 * (falls.mean() - 3 * level[1]) / radius**2)
-    if curvature > thresholds.LEVEL:
+    if curvature > LEVEL:
         return 1, ends
-    return curvature if curvature > max(thresholds.EXACTLY_LEVEL, 5 * error) else 0, ends
+    return curvature if curvature > max(EXACTLY_LEVEL, 5 * error) else 0, ends
 
 
 def _most_bent(

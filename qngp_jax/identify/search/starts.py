@@ -4,25 +4,35 @@ import jax
 import numpy as np
 
 from qngp_jax.filters.health import NAN_SLOPE
-from qngp_jax.identify import moves, tuning
 from qngp_jax.identify.climbers.base import Climber, rough_whitening
 from qngp_jax.identify.climbers.quasi_newton import prepare_qngp
 from qngp_jax.identify.objective import Evaluations
+from qngp_jax.identify.search import moves, tuning
 from qngp_jax.identify.state import FitState
 
 NUM_ATTEMPTS = 6  # a filter can fail by chance
 
 
-def first_look(state: FitState, point: np.ndarray) -> tuple[FitState, Evaluations]:
-    """One evaluation, by an estimator that it does not show to be the wrong choice."""
+def first_look(state: FitState) -> tuple[FitState, Evaluations]:
+    """One finite evaluation at the start, by an estimator that it does not show to be wrong."""
+    request, problem = state.request, state.objective.problem
+    if request.optimizer is None and len(request.start) and not state.objective.estimator.is_smooth:
+        prepare_qngp(len(request.start), problem.dtype)
     for _ in range(NUM_ATTEMPTS):
-        state.objective.prepare(point)
-        first = state.objective([point], audited=True)
+        state.objective.prepare(request.start)
+        first = state.objective([request.start], audited=True)
         if (better := tuning.correction(state, first)) is not None:
             state = state.using(better)
         elif first.is_finite.all():
             break
-    return state, first
+    if first.is_finite.all():
+        return state, first
+    params = jax.device_put(problem.params(request.start))
+    state.objective.estimator.raise_if_impossible(first.diagnostics, params, problem.series)
+    raise ValueError(
+        f"At the start, the gradient or `log_prior` is NaN or infinite. {NAN_SLOPE} "
+        "Otherwise start elsewhere."
+    )
 
 
 def rivals(state: FitState, guide: Evaluations, count: int) -> list[Climber]:
@@ -45,24 +55,9 @@ def rivals(state: FitState, guide: Evaluations, count: int) -> list[Climber]:
     return found
 
 
-def approach(state: FitState) -> FitState:
+def approach(state: FitState, first: Evaluations) -> FitState:
     """Climbs from each start to near its top, and goes on from the highest."""
-    if state.has_approached:
-        return state
-    request, objective, state = state.request, state.objective, state.but(has_approached=True)
-    if request.optimizer is None and len(request.start) and not objective.estimator.is_smooth:
-        prepare_qngp(len(request.start), objective.problem.dtype)
-    state, first = first_look(state, request.start)
-    if not first.is_finite.all():
-        problem = objective.problem
-        params = jax.device_put(problem.params(request.start))
-        state.objective.estimator.raise_if_impossible(first.diagnostics, params, problem.series)
-        raise ValueError(
-            f"At the start, the gradient or `log_prior` is NaN or infinite. {NAN_SLOPE} "
-            "Otherwise start elsewhere."
-        )
-    if not len(request.start):
-        return state.but(converged=True)
+    request, objective = state.request, state.objective
     own = moves.first_climber(state, request.start, first.rows(0))
     state, heights = moves.race(state, [own, *rivals(state, first, request.num_starts - 1)])
     state = moves.take_over(state.but(start_values=tuple(heights.tolist())))

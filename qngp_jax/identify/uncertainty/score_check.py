@@ -6,9 +6,13 @@ curvature screen for that at no cost, and a suspect segment is then swept more f
 
 import numpy as np
 
-from qngp_jax.identify import ellipsoids, monte_carlo, thresholds
-from qngp_jax.identify.information import Information
 from qngp_jax.identify.objective import Evaluations, Objective
+from qngp_jax.identify.uncertainty import ellipsoids, monte_carlo
+from qngp_jax.identify.uncertainty.information import Information
+
+NUM_NODES = 9  # on a segment, over which the score is integrated
+MOST_SWEEPS = 8  # of that segment, to tell a fault from noise
+MOST_SUSPECTS = 3  # segments
 
 
 def _allowance(noise: float, tolerance: float) -> float:
@@ -25,7 +29,7 @@ def _suspects(
     gaps, allowed = values - height - integrals, _allowance(noise, tolerance)
     scaled = np.linalg.solve(information.axes, steps.T).T
     excess = np.abs(gaps).max(axis=0) - allowed * np.linalg.norm(scaled, axis=1) - 4 * noise
-    worst = [i for i in np.argsort(-excess)[: thresholds.MOST_SUSPECTS - 1] if excess[i] > 0]
+    worst = [i for i in np.argsort(-excess)[: MOST_SUSPECTS - 1] if excess[i] > 0]
     found = [steps[i] for i in worst]
     # Many probes together show a tilt that is lost in the noise of each.
     solver = np.linalg.pinv(scaled)
@@ -40,12 +44,12 @@ def _disagreement(
     objective: Objective, point: np.ndarray, step: np.ndarray, noise: float, tolerance: float
 ) -> float:
     """Between `point ± step`, as a multiple of what is allowed. Above one, the score is wrong."""
-    places = np.linspace(-1, 1, thresholds.NUM_NODES)
+    places = np.linspace(-1, 1, NUM_NODES)
     width, solver = places[1] - places[0], np.linalg.pinv(np.vander(places, 3))
     # How far a parabola through the gaps departs, at each end, from its value in the middle.
     departures = np.array([[1, 1, 0], [1, -1, 0]]) @ solver
     sweeps, ratio = list[tuple[np.ndarray, np.ndarray]](), 0.0
-    for _ in range(1 if objective.estimator.is_exact else thresholds.MOST_SWEEPS):
+    for _ in range(1 if objective.estimator.is_exact else MOST_SWEEPS):
         result = objective(point + np.outer(places, step))
         if not result.is_finite.all():
             step, sweeps = step / 2, []

@@ -8,6 +8,8 @@ from qngp_jax.identify.climbers.base import rough_whitening
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.policy.estimator import Scatter
 
+QUIET = 0.02  # a score's deviation at which a likelihood can be treated as exact
+
 
 def guessed_whitening(rows: Evaluations, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """Directions about one standard error long, from finite evaluations at one point."""

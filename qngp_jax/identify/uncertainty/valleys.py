@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qngp_jax.identify import ellipsoids, ridges, thresholds
 from qngp_jax.identify.climbers.base import allowed_share
-from qngp_jax.identify.information import Information
 from qngp_jax.identify.objective import Objective
-from qngp_jax.identify.spread import Walked
+from qngp_jax.identify.uncertainty import ellipsoids, ridges
+from qngp_jax.identify.uncertainty.information import Information
+from qngp_jax.identify.uncertainty.spread import CLEAR_CHANGE, Walked
 
+VALLEY_STRIDE = 0.2  # of a flat axis, on a walk to see whether its crest falls further out
+MOST_VALLEY_STRIDES = 12  # to each side
 NUM_PULLS = 10  # noisy steps up to the crest, of which the later half give its height
 DROP = 1.92  # of the log-likelihood, at the limits of a 95% interval
 
@@ -53,19 +55,19 @@ def side(
     across: np.ndarray,
 ) -> Side:
     """Follows the crest from `point`, at first along `way`. `level` is the value and its noise."""
-    (height, noise), stride, fall = level, way * thresholds.VALLEY_STRIDE, 0.0
+    (height, noise), stride, fall = level, way * VALLEY_STRIDE, 0.0
     units = ellipsoids.lone_scales(np.column_stack([way, across]))
     limit, doubt, walked = None, 0.0, []
-    for _ in range(thresholds.MOST_VALLEY_STRIDES):
+    for _ in range(MOST_VALLEY_STRIDES):
         # Square to a level path, or a bend would look like its end. A slope would lead back.
-        if fall < thresholds.CLEAR_CHANGE + doubt:
+        if fall < CLEAR_CHANGE + doubt:
             heading = stride / units / np.linalg.norm(stride / units)
             across = across - np.outer(units * heading, heading @ (across / units[:, None]))
         reached, value, doubt = _crest(objective, point + stride, across)
         before, fall, doubt = fall, height + noise**2 / 2 - value, doubt + noise
         if not np.isfinite(fall + doubt):
             break
-        if fall < -thresholds.CLEAR_CHANGE - 3 * doubt:
+        if fall < -CLEAR_CHANGE - 3 * doubt:
             return Side(None, reached)
         stride = reached - point
         walked.append((reached, max(fall, 0) + doubt))
@@ -78,8 +80,11 @@ def side(
     return Side(None, walked=tuple(walked))
 
 
-def widened(information: Information, ahead: np.ndarray, behind: np.ndarray) -> Information:
-    """The flat axis is resolved, along the chord between its limits and as the further needs."""
+def explored(information: Information, one: Side, other: Side) -> Information:
+    """With both limits, the flat axis is resolved: along their chord, as the further needs."""
+    ahead, behind = one.limit, other.limit
+    if ahead is None or behind is None:
+        return information._replace(walked=one.walked + other.walked)
     basis, chord = information.axes, ahead - behind
     moves = np.column_stack([ahead - information.point, behind - information.point, chord])
     lengths = np.abs(np.linalg.solve(basis, moves)[-1])

@@ -13,19 +13,24 @@ import trust
 from fits import KEY, START, exact, first_state, fit, maximise, regression
 
 import qngp_jax as qn
-from qngp_jax.identify import moves, restarts, stages, thresholds
+from qngp_jax.identify import phases
 from qngp_jax.identify.climbers import bhhh, quasi_newton
 from qngp_jax.identify.objective import Evaluations
 from qngp_jax.identify.parameterisation import flat_values
+from qngp_jax.identify.search import detours, moves
 
 
-def gain(call, module, *names, idle=lambda state: state):
-    """What `call` returns, and how much less it returns when the names are made idle."""
+def without(patch, *scouts):
+    for name in ("ON_THE_WAY", "WHEN_NO_FILTER_HELPS", "AT_THE_TOP"):
+        patch.setattr(detours, name, [one for one in getattr(detours, name) if one not in scouts])
+
+
+def gain(call, *idle):
+    """What `call` returns, and how much less without some scouts, or with (module, name) zero."""
     with warnings.catch_warnings(action="ignore"):
         own = call()
         with pytest.MonkeyPatch.context() as patch:
-            for name in names:
-                patch.setattr(module, name, idle)
+            without(patch, *idle) if callable(idle[0]) else patch.setattr(*idle, 0)
             return own, own - call()
 
 
@@ -40,8 +45,8 @@ def test_a_saddle_is_left(monkeypatch):
     def call():
         return qn.fit(model, start, y, key=KEY, stderr=False).log_likelihood
 
-    monkeypatch.setattr(restarts, "leave_dead_end", lambda state: state)  # which would also do
-    own, gained = gain(call, restarts, "leave_saddle")
+    without(monkeypatch, detours.from_other_starts)  # which would also do
+    own, gained = gain(call, detours.off_a_saddle)
     assert abs(own + 25 * np.log(2 * np.pi) + 25 * y.var()) < 1e-3 and gained > 100
 
 
@@ -49,7 +54,7 @@ def test_a_variance_comes_back_from_near_zero():
     def call():
         return exact(fit(START | {"q": 1e-7}, stderr=False).params)
 
-    own, gained = gain(call, restarts, "walk_to_ends", idle=lambda state, _: state)
+    own, gained = gain(call, detours.off_a_plateau, detours.towards_boundaries)
     assert maximise(exact)[1] - own < 1e-3 and gained > 5
 
 
@@ -59,7 +64,7 @@ def test_ground_that_an_optimiser_loses_is_regained():
     def call():
         return exact(fit(optimizer=downhill, max_iterations=30, stderr=False).params)
 
-    own, gained = gain(call, restarts, "regain_ground")
+    own, gained = gain(call, detours.best_so_far)
     assert own > exact(START) - 1e-6 and gained > 10
 
 
@@ -71,15 +76,22 @@ def toy_state(run, attempt, **place):
     if not place:
         return state
     point = state.objective.problem.parameterisation.to_free(flat_values(place))
-    state = state.moved_to(state.climber.but(estimate=point)).but(has_approached=True)
+    state = state.moved_to(state.climber.but(estimate=point))
     return moves.take_over(state)
 
 
-def is_rescued(state_for, least_gain, module, name, **idle):
+def finished(state):
+    phase = phases.search if state.replicates is None else phases.climb
+    while phase is not None:
+        phase, state = phase(state)
+    return state
+
+
+def is_rescued(state_for, least_gain, *idle):
     """Whether some fit reaches the top only with this help. Without it, the others get lucky."""
 
     def rescues(attempt):
-        own, gained = gain(lambda: height(stages.run(state_for(attempt))), module, name, **idle)
+        own, gained = gain(lambda: height(finished(state_for(attempt))), *idle)
         return own > -40 and gained > least_gain
 
     return any(map(rescues, range(10)))
@@ -87,24 +99,24 @@ def is_rescued(state_for, least_gain, module, name, **idle):
 
 @pytest.mark.slow
 def test_annealing_frees_a_filter_that_has_lost_track():
-    assert is_rescued(lambda attempt: toy_state(attempt, attempt), 20, restarts, "anneal")
+    assert is_rescued(lambda attempt: toy_state(attempt, attempt), 20, detours.by_annealing)
 
 
 @pytest.mark.slow
 def test_a_second_annealing_begins_elsewhere():
     def lost(attempt):
         state = toy_state(25, attempt, a=0.894, b=-33.9, c=5.99, d=0.0346, q=0.747, r=4.29)
-        return state.but(num_anneals=1)
+        return state.having_tried("annealing")
 
-    assert is_rescued(lost, 20, thresholds, "NUM_RIVALS", idle=0)
+    assert is_rescued(lost, 20, detours, "NUM_RIVALS")
 
 
 @pytest.mark.slow
-def test_reheating_leaves_a_narrow_maximum():
+def test_more_noise_leaves_a_narrow_maximum():
     def stuck(attempt):
         return toy_state(1, attempt, a=0.49639, b=23.972, c=7.8777, d=0.05315, q=1e-10, r=0.1076)
 
-    assert is_rescued(stuck, 1, restarts, "reheat")
+    assert is_rescued(stuck, 1, detours.with_more_noise_or_none)
 
 
 @pytest.mark.slow
@@ -129,7 +141,8 @@ def test_a_poor_warm_start_is_dropped():
     sound, slipped = from_states(path.states), np.array(path.states)
     slipped[20:] += 2 * np.pi
     assert height(from_states(slipped)) < height(sound) - 20
-    assert height(restarts.search_afresh(from_states(slipped))) > height(sound) - 0.5
+    mended = detours.try_elsewhere(from_states(slipped), [detours.other_mode_of_the_states])[0]
+    assert height(mended) > height(sound) - 0.5
     assert abs(height(from_states(np.nan * slipped)) - height(sound)) < 0.5
 
 
@@ -150,7 +163,7 @@ def test_qngp_begins_again_where_its_curvature_is_far_too_large():
             climber = climber.advance(seen)
         return -abs(climber.estimate[2])
 
-    own, gained = gain(call, quasi_newton, "MOST_RESTARTS", idle=0)
+    own, gained = gain(call, quasi_newton, "MOST_RESTARTS")
     assert own > -0.4 and gained > 0.4
 
 
@@ -164,16 +177,16 @@ def test_a_regime_that_dies_out_is_brought_back(monkeypatch):
         means = qn.fit(qn.models.markov_switching(), start, y, key=KEY).params["mean"]
         return -np.abs(np.sort(means) - [-2, 2]).max()
 
-    own, gained = gain(call, restarts, "leave_dead_end")
+    own, gained = gain(call, detours.from_other_starts)
     assert own > -0.4 and gained > 1
 
 
 def test_a_regime_that_barely_shows_is_not_thrown_out_of_sight(monkeypatch, float32):
-    monkeypatch.setattr(restarts, "leave_dead_end", lambda state: state)
+    without(monkeypatch, detours.from_other_starts)
     _, model, packed, _ = trust.kind_and_model("regimes of returns")
     (y,), _, start = trust.problem("regimes of returns", 39)
 
     def call():
         return qn.fit(model, packed(start), y, key=KEY).log_likelihood
 
-    assert gain(call, bhhh, "VANISHED", idle=0)[1] > 50
+    assert gain(call, bhhh, "VANISHED")[1] > 50

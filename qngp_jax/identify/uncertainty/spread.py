@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qngp_jax.identify import thresholds
 from qngp_jax.identify.parameterisation import Parameterisation
 
 NUM_DRAWS = 256
+CLEAR_CHANGE = 0.05  # of the log-likelihood along a crest, beyond which that is not level
 
 Walked = tuple[tuple[np.ndarray, float], ...]  # points along a ridge, and how far it may fall there
 
@@ -52,7 +52,7 @@ class Spread(NamedTuple):
         found = np.zeros(len(errors), bool)
         for point, fall in self.walked:
             moves = evaluate(point) - evaluate(self.point)
-            found |= moves**2 / 2 > 4 * (fall + thresholds.CLEAR_CHANGE) * errors**2
+            found |= moves**2 / 2 > 4 * (fall + CLEAR_CHANGE) * errors**2
         return found
 
     def draws(self, key: jax.Array) -> np.ndarray:

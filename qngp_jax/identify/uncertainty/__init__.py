@@ -1,0 +1,1 @@
+"""What is measured at an estimate: noise, curvature, ridges and boundaries."""
