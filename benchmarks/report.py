@@ -7,13 +7,16 @@ import multiprocessing
 import os
 import pathlib
 import re
+import subprocess
+import sys
 import tempfile
 import time
 
 import jax
 import numpy as np
 
-DOCS = pathlib.Path(__file__).resolve().parents[1] / "docs"
+ROOT = pathlib.Path(__file__).resolve().parents[1]
+DOCS = ROOT / "docs"
 
 
 def options(description, **extra):
@@ -74,6 +77,14 @@ def parallel(function, jobs, args):
         len(available), context, _claim_core, setup
     ) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def in_child(file, job, checkout=ROOT, python=sys.executable):
+    """What `file --child job` prints last, in a new process that has the package of `checkout`."""
+    paths = {"PYTHONPATH": f"{checkout}{os.pathsep}{ROOT}", "OPENBLAS_NUM_THREADS": "1"}
+    command = [python, "-P", file, "--child", json.dumps(job)]
+    done = subprocess.run(command, env=os.environ | paths, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def store(name):

@@ -3,7 +3,8 @@
 import re
 
 import matplotlib.pyplot as plt
-import report
+
+from benchmarks import report
 
 
 def main():

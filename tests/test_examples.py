@@ -15,10 +15,11 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-import real_data
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
+from benchmarks.__main__ import available
+from benchmarks.cases import real_data
 from qngp_jax import plot
 from qngp_jax.identify.derived import Derived
 from qngp_jax.identify.result import FitResult
@@ -97,7 +98,7 @@ def quick(monkeypatch, capsys, lenient_ranks):
 
     def run(name, *flags):
         monkeypatch.setattr(sys, "argv", [name, "--quick", *flags])
-        importlib.import_module(name).main()
+        importlib.import_module(available()[name][0]).main()
         lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
         rows = [line.strip("| ").split(" | ") for line in lines[2:]]
         return [[numbers_in(cell, r"-?\d[\d.]*(?:e[-+]?\d+)?") for cell in row] for row in rows]

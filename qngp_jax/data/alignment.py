@@ -7,6 +7,7 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax.data.dates import Dates, irregularity, shown
+from qngp_jax.data.labels import concern_about
 from qngp_jax.data.tables import Table
 
 
@@ -21,7 +22,8 @@ def check_label_order(kind: str, tables: list[Table]) -> None:
     """Without dates, data are matched by position, so labels in another order are a mistake."""
     seen: dict[tuple[Any, ...], str] = {}
     for table in tables:
-        if getattr(table, kind) is None or (labels := tuple(getattr(table, kind))) in seen:
+        own = None if kind == "index" and table.dates else getattr(table, kind)
+        if own is None or (labels := tuple(own)) in seen:
             continue
         for other, name in seen.items():
             if len(labels) == len(other) and set(labels) == set(other):
@@ -62,7 +64,10 @@ def aligned(tree: Any) -> Aligned:
     check_label_order("index", tables)
     lead = next((table for table in tables if table.dates is not None), None)
     if lead is None:
-        return Aligned(tree, None, None, [])
+        labelled = [table for table in tables if table.index is not None][:1]
+        return Aligned(
+            tree, None, None, sum((concern_about(t.name, t.index) for t in labelled), [])
+        )
     order, concerns = lead.dates.order(), []
     dates = lead.dates[order]
 

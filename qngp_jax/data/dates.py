@@ -1,6 +1,8 @@
 """The dates of a series' rows: their order, those that are absent, and those that come next."""
 
 import dataclasses
+import datetime
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,15 +20,21 @@ LARGEST_GRID = 10**7
 class Dates:
     instants: np.ndarray
     local: np.ndarray  # as a clock on the wall shows them, in their time zone
+    zone: datetime.tzinfo | None = None
+    frequency: Any = None  # that a pandas index has declared
 
     def __getitem__(self, index: Any) -> "Dates":
-        return Dates(self.instants[index], self.local[index])
+        return dataclasses.replace(self, instants=self.instants[index], local=self.local[index])
 
     def __len__(self) -> int:
         return len(self.instants)
 
     def then(self, later: "Dates") -> "Dates":
-        return Dates(np.append(self.instants, later.instants), np.append(self.local, later.local))
+        instants, local = (
+            np.append(self.instants, later.instants),
+            np.append(self.local, later.local),
+        )
+        return Dates(instants, local, self.zone)
 
     def order(self) -> np.ndarray:
         """Oldest first. Rows with the same date keep the direction of the rest."""
@@ -48,6 +56,7 @@ class Calendar(NamedTuple):
     absent: list[Any]  # the first date of each gap
     num_absent: int
     following: Callable[[int], np.ndarray]
+    step: Any = None  # if all are equal
 
 
 def _usual_step(steps: np.ndarray) -> int | None:
@@ -69,7 +78,17 @@ def _monthly(dates: np.ndarray, slack: int) -> Calendar | None:
     if not steps.all() or min(spreads) > slack * DAY or (step := _usual_step(steps)) is None:
         return None
 
+    def trading_day(months: np.ndarray) -> np.ndarray:
+        """The first or the last weekday of each."""
+        if spreads[1] < spreads[0] or from_end.max() < from_start.min():
+            day = np.busday_offset((months + MONTH) - DAY, 0, "backward")
+        else:
+            day = np.busday_offset(months, 0, "forward")
+        return day + _time_of_day(dates[-1:])
+
     def within(months: np.ndarray) -> np.ndarray:
+        if min(spreads) and np.mean(trading_day(dates.astype("M8[M]")) == dates) > 0.7:
+            return trading_day(months)
         if spreads[1] < spreads[0] or (from_end <= DAY).all():
             return (months + MONTH) - from_end.min()
         return np.minimum(months + from_start.min(), (months + MONTH) - DAY)
@@ -134,6 +153,7 @@ def _even(dates: np.ndarray, shift: Any) -> list[Calendar | None]:
         list(local[:-1][skipped > 0] + step),
         int(skipped.clip(0).sum()),
         lambda count: local[-1] + step * np.arange(1, count + 1),
+        step,
     )
     return [always, _trading(local, step) if always.num_absent else None]
 
@@ -147,14 +167,30 @@ def calendar_of(dates: Dates) -> Calendar | None:
     rules = [_monthly(local, 0), *_even(local, 0 * offsets[0])]
     if np.ptp(offsets):  # clocks were changed, so hours are even where days are not
         rules += _even(instants, offsets[np.searchsorted(dates.instants, instants)])
-    found = [rule for rule in (*rules, _monthly(local, 4)) if rule is not None]
+    # Month ends that avoid weekends would pass for even steps too.
+    rules.insert(1 if np.ptp(np.diff(local)) > DAY else len(rules), _monthly(local, 4))
+    found = [rule for rule in rules if rule is not None]
     return min(found, key=lambda rule: rule.num_absent, default=None)
+
+
+def _in_zone(instant: np.datetime64, zone: datetime.tzinfo) -> datetime.datetime:
+    return instant.astype("M8[us]").item().replace(tzinfo=datetime.UTC).astimezone(zone)
 
 
 def following(dates: Dates | None, count: int) -> np.ndarray | None:
     """The next local dates, if there is a rule for them."""
-    calendar = None if dates is None else calendar_of(dates)
-    return None if calendar is None else calendar.following(count)
+    if dates is not None and dates.frequency is not None:
+        last = _in_zone(dates.instants[-1], dates.zone) if dates.zone else dates.local[-1]
+        ahead = sys.modules["pandas"].date_range(last, periods=count + 1, freq=dates.frequency)
+        return np.asarray(ahead.tz_localize(None), "M8[us]")[1:]
+    if dates is None or (calendar := calendar_of(dates)) is None:
+        return None
+    # Hours pass evenly when the clocks change, unless the past shows that they go by the clock.
+    kinds = [len(np.unique(np.diff(times))) for times in (dates.local, dates.instants)]
+    if not (dates.zone and calendar.step and calendar.step % DAY and kinds[0] >= kinds[1]):
+        return calendar.following(count)
+    instants = dates.instants[-1] + calendar.step * np.arange(1, count + 1)
+    return np.array([_in_zone(t, dates.zone).replace(tzinfo=None) for t in instants], "M8[us]")
 
 
 def irregularity(name: str, dates: Dates) -> str | None:
@@ -163,7 +199,7 @@ def irregularity(name: str, dates: Dates) -> str | None:
         calendar_of(dates),
         dates.local[1:][dates.instants[1:] == dates.instants[:-1]],
     )
-    if calendar is None:
+    if calendar is None or dates.frequency is not None:
         return None
     rule = "The model takes one step for each row."
     otherwise = "If it allows for uneven steps, pass the values without their dates."

@@ -15,8 +15,8 @@ from qngp_jax.model.joint import Joint
 
 
 def may_be_named(y: Any) -> bool:
-    first = y[0] if isinstance(y, list | tuple) and y else y
-    return isinstance(first, Mapping) or tables.is_frame(first)
+    first = y[0] if isinstance(y, list) else y
+    return isinstance(first, dict) or (isinstance(first, Table) and first.columns is not None)
 
 
 def _entry(name: str, value: Any, key: Any) -> Any:
@@ -35,40 +35,37 @@ def _entry_or_gap(record: Any, path: tuple[Any, ...]) -> Any:
     return record
 
 
-def _is_record(joint: Joint, item: Any) -> bool:
+def is_record(joint: Joint, item: Any) -> bool:
     """Whether it holds one time step, and not a series."""
-    if not isinstance(item, Mapping) or tables.is_frame(item):
-        return False
-    pairs = zip(joint.names, joint.shapes, strict=True)
-    return all(
-        len(tables.shape_of("y[0]", _entry_or_gap(item, path))) <= len(shape or ())
-        for path, shape in pairs
+    entries = (_entry_or_gap(item, path) for path in joint.names)
+    return isinstance(item, dict) and all(
+        not isinstance(entry, Table) or entry.values.ndim <= len(shape or ())
+        for entry, shape in zip(entries, joint.shapes, strict=True)
     )
 
 
-def _parts(name: str, joint: Joint, y: Any) -> list[Table]:
-    entry = functools.partial(_entry, name)
-    if tables.is_frame(y):
-        frame = tables.read(name, y, only=[path[0] for path in joint.names])
-        y, dates = frame.columns, frame.dates
-        columns = {path: functools.reduce(entry, path, y) for path in joint.names}
-        return [Table(f"{name}[{p[0]!r}]", column, None, dates) for p, column in columns.items()]
-
-    def column(path: tuple[Any, ...]) -> Any:
-        if isinstance(y, list | tuple) and may_be_named(y):
-            given = [_entry_or_gap(record, path) for record in y]
-            seen = next((value for value in given if value is not None), None)
-            gap = np.full(
-                np.shape(functools.reduce(entry, path, y[0]) if seen is None else seen), np.nan
-            )
-            return [gap if value is None else value for value in given]
-        return functools.reduce(entry, path, y)
-
-    return [tables.read(name + "".join(f"[{k!r}]" for k in p), column(p)) for p in joint.names]
+def _part(name: str, y: Any, path: tuple[Any, ...]) -> Table:
+    entry, own = functools.partial(_entry, name), name + "".join(f"[{key!r}]" for key in path)
+    if isinstance(y, Table):
+        if path[0] not in y.cells:
+            raise ValueError(f"`{name}` has no column {path[0]!r}, only {list(y.cells)}. Add it.")
+        return functools.reduce(entry, path[1:], y.column(path[0]))
+    if not isinstance(y, list):
+        return tables.read(own, functools.reduce(entry, path, y))
+    rows = [_entry_or_gap(record, path) for record in y]
+    if all(row is None for row in rows):
+        functools.reduce(entry, path, y[0])
+    return tables.read(own, rows)
 
 
-def _as_table(name: str, joint: Joint, y: Any) -> tuple[Table, list[tuple[int, ...]]]:
-    parts, shapes = _parts(name, joint, y), []
+def as_table(name: str, joint: Joint, y: Any) -> tuple[Table, list[tuple[int, ...]]]:
+    """A table of packed rows, and the shape of each part."""
+    if not may_be_named(y):
+        raise TypeError(
+            "`observation` returns named parts, so `y` must be a dict or a data frame with those "
+            "names, or a list of them for several series."
+        )
+    parts, shapes = [_part(name, y, path) for path in joint.names], []
     for part, wanted in zip(parts, joint.shapes, strict=True):
         (length, *row), first = part.values.shape, parts[0]
         shapes.append((() if row == [1] else tuple(row)) if wanted is None else wanted)
@@ -84,16 +81,7 @@ def _as_table(name: str, joint: Joint, y: Any) -> tuple[Table, list[tuple[int, .
     pieces = zip(aligned.tables, shapes, strict=True)
     columns = [part.values.reshape(len(part.values), math.prod(shape)) for part, shape in pieces]
     module: Any = jnp if _checks.is_traced(columns) else np
-    table = Table(
-        name, module.hstack([column.astype(float) for column in columns]), None, aligned.dates
-    )
+    packed = module.hstack([column.astype(float) for column in columns])
+    table = Table(name, packed, aligned.dates, parts[0].index, series=parts[0].series)
     # Back in the order given, beside which the inputs stand.
     return table if aligned.order is None else table.rows(np.argsort(aligned.order)), shapes
-
-
-def as_tables(joint: Joint, y: Any) -> tuple[Any, list[tuple[int, ...]]]:
-    """A table of packed rows, or for several series a list of them, and the shape of each part."""
-    if not (isinstance(y, list | tuple) and may_be_named(y)) or _is_record(joint, y[0]):
-        return _as_table("y", joint, y)
-    found = [_as_table(f"y[{i}]", joint, item) for i, item in enumerate(y)]
-    return [table for table, _ in found], found[0][1]

@@ -35,7 +35,13 @@ def blockwise(function: Callable[..., jax.Array], dtype_of: Callable[[Any], Any]
     def call(*arrays: jax.Array) -> jax.Array:
         return primitive.bind(*jnp.broadcast_arrays(*jax.lax.stop_gradient(arrays)))
 
-    primitive.def_impl(jax.jit(primitive.bind))
+    compiled = jax.jit(primitive.bind)
+
+    def eager(*arrays: jax.Array) -> jax.Array:
+        with jax.disable_jit(False):  # or it would call itself
+            return compiled(*arrays)
+
+    primitive.def_impl(eager)
     primitive.def_abstract_eval(lambda *a: a[0].update(dtype=dtype_of(a[-1].dtype)))
     batching.primitive_batchers[primitive] = batched
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))

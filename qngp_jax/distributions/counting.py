@@ -13,12 +13,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
 from numpy.polynomial import Chebyshev, Polynomial
 
-from qngp_jax.distributions.logarithm import log
+from qngp_jax.distributions.logarithm import log, split
 from qngp_jax.programs.dependence import settled
 
 STIRLING_FROM = 15
-_ROOT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
-_MANTISSA_BITS = 23
 # A polynomial for (d - log(1 + d)) / d², over the range of a mantissa less one.
 _BEND = (
     Chebyshev.interpolate(lambda d: (d - np.log1p(d)) / d**2, 7, [0.5**0.5 - 1, 2**0.5 - 1])
@@ -27,18 +25,11 @@ _BEND = (
 )
 
 
-def _bits(x: jax.Array) -> jax.Array:
-    return jax.lax.bitcast_convert_type(x, jnp.int32)
-
-
-def _from_bits(bits: jax.Array) -> jax.Array:
-    return jax.lax.bitcast_convert_type(bits, jnp.float32)
-
-
 @jax.custom_jvp
 def _remainder(count: jax.Array, exposure: jax.Array, quotient: jax.Array) -> jax.Array:
     """count - exposure · quotient, which is all rounding. Their upper halves multiply exactly."""
-    a, b = (_from_bits(_bits(x) & jnp.int32(-(2**12))) for x in (exposure, quotient))
+    upper = (x.view(jnp.int32) & jnp.int32(-(2**12)) for x in (exposure, quotient))
+    a, b = (bits.view(jnp.float32) for bits in upper)
     return (count - a * b) - (a * (quotient - b) + (exposure - a) * quotient)
 
 
@@ -52,12 +43,6 @@ def mean_excess(count: jax.Array, rate: jax.Array, exposure: jax.Array) -> jax.A
     exposure = jnp.maximum(exposure, 1e-30 * jnp.abs(count))
     quotient = count / jnp.where(exposure == 0, 1, exposure)
     return (rate - quotient) * exposure - _remainder(count, exposure, quotient)
-
-
-def _split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A positive float32 as m and e in m 2ᵉ, with m between √½ and √2."""
-    exponent = jnp.minimum((_bits(x) - _ROOT_HALF_BITS) >> _MANTISSA_BITS, 126)
-    return x * _from_bits((127 - exponent) << _MANTISSA_BITS), exponent
 
 
 def log_at_mean(count: jax.Array) -> jax.Array:
@@ -87,9 +72,9 @@ def log_share(
         series = gap**2 * (1 / 2 - gap * (1 / 3 - gap / 4))  # where the difference would cancel
         return logarithm, jnp.where(jnp.abs(gap) < 1e-4, series, gap - logarithm)
     # Powers of two are set aside, so that nothing underflows.
-    scale, first = _split(exposure)
-    scale, second = _split(scale * inverse)
-    mantissa, exponent = _split(rate * (2 * scale))
+    scale, first = split(exposure)
+    scale, second = split(scale * inverse)
+    mantissa, exponent = split(rate * (2 * scale))
     exponent += first + second - 1
     part = jnp.where(exponent == 0, gap, mantissa - 1)
     bend = jnp.zeros_like(part)

@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
-_MANTISSA_BITS = 52
+
+
+def split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A positive float as m and e in m 2ᵉ, with m between √½ and √2. Unlike frexp, this fuses."""
+    limits, whole = np.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
+    bits = jax.lax.bitcast_convert_type(x, whole) - x.dtype.type(math.sqrt(0.5)).view(whole)
+    exponent = jnp.minimum(bits >> limits.nmant, limits.maxexp - 2)
+    scale = (limits.maxexp - 1 - exponent) << limits.nmant
+    return x * jax.lax.bitcast_convert_type(scale, x.dtype), exponent
 
 
 def _by_series(x: jax.Array) -> jax.Array:
-    """With x = 2ᵉ m and m between √½ and √2, log m = 2 artanh((m - 1) / (m + 1))."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
-    # Within a loop JAX can drop the rule below from a second derivative, so this has a slope too.
-    scale = (1023 - jnp.clip(exponent, -1022, 1022)) << _MANTISSA_BITS
-    mantissa += jnp.subtract(x, jax.lax.stop_gradient(x)) * jax.lax.bitcast_convert_type(
-        scale, jnp.float64
-    )
+    """log m = 2 artanh((m - 1) / (m + 1))."""
+    is_huge = x > 2.0**1000  # whose power of two has no inverse
+    mantissa, exponent = split(x * jnp.where(is_huge, 2.0**-32, 1))
+    exponent += 32 * is_huge
     z = (mantissa - 1) / (mantissa + 1)
     series = jnp.zeros_like(z)
     for power in range(19, 0, -2):

@@ -1,19 +1,23 @@
 """Why the likelihood is NaN or zero: the function at fault, and what it was given."""
 
+import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax._arrays import all_finite, finite_rows, select
+from qngp_jax._arrays import all_finite, select
 from qngp_jax.data.prepare import Series
-from qngp_jax.distributions.bits import GENERATOR
 from qngp_jax.distributions.covariances import asymmetry
 from qngp_jax.distributions.families import SUM_TOLERANCE, Multinomial, log_density
+from qngp_jax.filters import noise
 from qngp_jax.filters.base import Basis
+from qngp_jax.filters.bootstrap import forward
+from qngp_jax.filters.bootstrap.sampler import Sampler
+from qngp_jax.filters.noise import Use
 from qngp_jax.filters.origins import Origin, is_sound, origins_of, shown, sources_of
 from qngp_jax.filters.timeline import Moment, moments, take
 from qngp_jax.model.joint import Joint
@@ -27,6 +31,7 @@ from qngp_jax.programs import staging
 from qngp_jax.programs.tracing import Traced
 
 NUM_PARTICLES = 1000
+SEED = np.zeros(2, np.uint32)
 RANGES = {
     "rate": (0, math.inf, "must not be negative"),
     "total_count": (0, math.inf, "must not be negative"),
@@ -162,63 +167,49 @@ def _bad_density(law: Law, arguments: tuple[Any, ...], y: jax.Array, density: fl
     return f"gives {shown(y)} a log density of {density}{under}{sources}. {remedy}"
 
 
-class _Failure(NamedTuple):
-    """One particle of a plain filter, at the first step where all were lost."""
-
-    t: jax.Array
-    parent: jax.Array
-    key: jax.Array  # with which the state was drawn
-    state: jax.Array
-    density: jax.Array
-
-
 @staging.program
-def _replay(basis: Basis, params: Any, rows: Moment) -> _Failure:
-    model, layout = basis.model, basis.layout
+def _first_particle(sampler: Sampler, params: Any, rows: Moment) -> Any:
+    """For each step of a plain filter: whether all were lost, and one particle and next parent."""
 
-    def keys_at(t: Any) -> jax.Array:
-        key = jax.random.fold_in(jax.random.key(0, impl=GENERATOR), t)
-        return jax.random.split(key, NUM_PARTICLES + 1)
+    def keep(record: forward.Record) -> tuple[jax.Array, jax.Array]:
+        return record.particles[0], record.particles[record.ancestors[0]]
 
-    def step(carry: tuple[jax.Array, jax.Array, _Failure], now: Moment) -> Any:
-        parents, x, found = carry
-        densities = jax.vmap(lambda x: basis.log_observation(params, x, now))(x)
-        is_alive = jnp.isfinite(densities) & finite_rows(x)
-        here = _Failure(
-            now.t, parents[0], jax.random.key_data(keys_at(now.t)[1]), x[0], densities[0]
-        )
-        found = select((found.t < 0) & ~is_alive.any(), here, found)
-        keys, weights = keys_at(now.t + 1), jax.nn.softmax(jnp.where(is_alive, densities, -jnp.inf))
-        parents = jax.random.choice(keys[0], x, (NUM_PARTICLES,), p=weights)
-        moved = jax.vmap(lambda x, key: model.transition(params, x, now.t, now.u).sample(key))
-        return (parents, moved(parents, keys[1:]).astype(x.dtype), found), None
-
-    x = jax.vmap(model.initial(params, take(rows.u, 0)).sample)(keys_at(0)[1:]).astype(
-        layout.state_dtype
-    )
-    none = _Failure(jnp.int32(-1), x[0], jnp.zeros(2, jnp.uint32), x[0], jnp.zeros(()))
-    return jax.lax.scan(step, (x, x, none), rows)[0][2]
+    cloud = sampler.start(params, take(rows.u, 0), SEED)
+    health, kept = forward.run_chunk(sampler, params, SEED, cloud, (rows, None), keep)[1]
+    return health.log_likelihood == -jnp.inf, *kept
 
 
 def explain(basis: Basis, params: Any, series: Series, t: int) -> str | None:
     """For a filter that failed at step `t`. None if a plain one does not fail alike."""
     model, rows = basis.model, jax.tree.map(jnp.asarray, moments(series, len(series.y)))
-    found = _replay(basis, params, rows)
-    if not 0 <= found.t <= t:
+    sampler = Sampler(
+        dataclasses.replace(model, proposal=None),
+        basis.layout._replace(proposal=None),
+        basis.structure,
+        NUM_PARTICLES,
+        1.0,
+    )
+    is_lost, states, parents = _first_particle(sampler, params, rows)
+    if not is_lost[: t + 1].any():
         return None
-    now, key = take(rows, found.t), jax.random.wrap_key_data(found.key, impl=GENERATOR)
-    if found.t == 0:
+    now, state = take((rows, states), first := int(is_lost.argmax()))
+    if first == 0:
+        key = noise.keys(SEED, Use.START, 0, (1,))[0]
         where, cause = "`initial`", _bad_draw(model.initial, (params, now.u), key)
     else:
-        before = take(rows, found.t - 1)
+        (before, parent), key = (
+            take((rows, parents), first - 1),
+            noise.keys(SEED, Use.MOVE, first - 1, (1,))[0],
+        )
         where = f"At index {before.t}, `transition`"
-        cause = _bad_draw(model.transition, (params, found.parent, before.t, before.u), key)
+        cause = _bad_draw(model.transition, (params, parent, before.t, before.u), key)
     if cause is None:
-        where, arguments = f"At index {now.t}, `observation`", (params, found.state, now.t, now.u)
+        where, arguments = f"At index {now.t}, `observation`", (params, state, now.t, now.u)
         arguments = model.observation.unpacked(arguments)
         cause = _bad_argument(model.observation, arguments)
-        if cause is None and (found.t == t or np.isnan(found.density)):
-            cause = _bad_density(model.observation, arguments, now.y, float(found.density))
+        density = float(basis.log_observation(params, state, now))
+        if cause is None and (first == t or np.isnan(density)):
+            cause = _bad_density(model.observation, arguments, now.y, density)
     return cause and f"{where} {cause}"
 
 

@@ -96,6 +96,7 @@ def fit(
     *,
     key: jax.Array,
     inputs: Any = None,
+    by: Any = None,
     method: str = "auto",
     num_particles: int | None = None,
     fixed: Any = None,
@@ -120,6 +121,7 @@ def fit(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key.
       inputs: one row for each observation, or a list with the inputs of each series.
+      by: for a long table, the column that says which series each row belongs to.
       method: "kalman", "finite", "lookahead" or "bootstrap", as in `log_likelihood`. "auto" is
         the cheapest that is accurate for this model and data. Given `score`, `discount` or a
         `proposal` it is "bootstrap", and given `num_particles` it uses particles.
@@ -159,7 +161,8 @@ def fit(
             "Python loop, or use qn.minimize on qn.log_likelihood."
         )
     model = pinned(model)
-    data = prepare(model, params, y, inputs, is_strict=False)  # a probe may move one element alone
+    # Not strict, since a probe may move one element of a covariance alone.
+    data = prepare(model, params, y, inputs, by=by, is_strict=False)
     parameterisation, held = parameterise(data.params, model.constraints, fixed)
     data = data._replace(params=parameterisation.to_tree(held))
     if stuck := _free_without_slope(data, parameterisation):
@@ -200,7 +203,7 @@ def fit(
         except KeyboardInterrupt:
             state = ledger.checkpoint.but(converged=None)
         resamples = {"resample_below": options.resample_below, "resampling": resampling}
-        kept = {"_model": model, "_data": sealed(y, inputs), "_resamples": resamples}
+        kept = {"_model": model, "_data": sealed(y, inputs, by), "_resamples": resamples}
         result = _result(state, data.static, stuck, **kept)
     for message in result.warnings:
         _checks.warn(message)

@@ -178,7 +178,7 @@ class FitResult:
 
     def _call(self, name: str, model: Any, key: Any, num_particles: int | None) -> dict[str, Any]:
         """The arguments with which the public function `name` works on this fit."""
-        y, inputs = kept_data.opened(self._data, name)
+        data = kept_data.opened(self._data, name)
         if model is None and self._model is None:
             raise ValueError(
                 "This result was loaded from a pickle, which does not hold the model. Add "
@@ -192,8 +192,7 @@ class FitResult:
         call = {
             "model": self._model if model is None else model,
             "params": self.params,
-            "y": y,
-            "inputs": inputs,
+            **data,
             "key": key,
             "method": self.method,
             "num_particles": num_particles,
@@ -314,7 +313,7 @@ class FitResult:
         if parameter_uncertainty and num_particles is None:
             num_particles = self.num_particles
         call = self._call("forecast", model, key, num_particles)
-        given = {name: call.pop(name) for name in ("model", "params", "y", "inputs", "key")}
+        given = {name: call.pop(name) for name in ("model", "params", "y", "inputs", "by", "key")}
         return predict(
             **given,
             future_inputs=future_inputs,

@@ -21,6 +21,7 @@ def particle_filter(
     *,
     key: jax.Array,
     inputs: Any = None,
+    by: Any = None,
     method: str = "bootstrap",
     num_particles: int = 1000,
     resample_below: float = 0.5,
@@ -37,6 +38,7 @@ def particle_filter(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key.
       inputs: one row for each observation, or a list with the inputs of each series.
+      by: for a long table, the column that says which series each row belongs to.
       method: "bootstrap", "lookahead", "kalman", "finite" or "auto", as in `log_likelihood`.
       num_particles: the size of the filter. More give less random error, and take longer.
       resample_below: resample when the effective share of particles falls below this.
@@ -51,7 +53,7 @@ def particle_filter(
       >>> filtered.mean.shape, filtered.residuals.shape
       ((100,), (100,))
     """
-    data = prepare(model, params, y, inputs)
+    data = prepare(model, params, y, inputs, by=by)
     options = choose.Options(method, num_particles, resample_below, resampling)
     estimator = choose.for_call(data, options)
     level = checked_level(level)
@@ -64,7 +66,7 @@ def particle_filter(
 
 
 def kalman_filter(
-    model: StateSpaceModel, params: Any, y: Any, *, inputs: Any = None
+    model: StateSpaceModel, params: Any, y: Any, *, inputs: Any = None, by: Any = None
 ) -> KalmanResult | list[KalmanResult]:
     """Filters a linear-Gaussian model exactly. The result can be differentiated.
 
@@ -73,6 +75,7 @@ def kalman_filter(
       params: its parameters.
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       inputs: one row for each observation, or a list with the inputs of each series.
+      by: for a long table, the column that says which series each row belongs to.
 
     Returns:
       The states' `mean` and `covariance`, and the `log_likelihood`. For several series, a list.
@@ -81,7 +84,7 @@ def kalman_filter(
       >>> print(f"{qn.kalman_filter(model, params, y).covariance[-1]:.2f}")
       0.39
     """
-    data = prepare(model, params, y, inputs)
+    data = prepare(model, params, y, inputs, by=by)
     estimator = choose.for_call(data, choose.Options("kalman"))
 
     def run(index: int, *given: Any) -> Any:

@@ -17,7 +17,7 @@ from qngp_jax.filters.readers import forecasts
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import Rows
 from qngp_jax.inference._running import checked_level, for_each_series, without_padding
-from qngp_jax.inference.simulation import asked_steps, drawn_shape, horizon_of
+from qngp_jax.inference.simulation import asked_steps, drawn_shape
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
 from qngp_jax.programs import staging
@@ -49,6 +49,7 @@ def forecast(
     key: jax.Array,
     num_steps: int | None = None,
     inputs: Any = None,
+    by: Any = None,
     method: str = "bootstrap",
     future_inputs: Any = None,
     num_particles: int = 1000,
@@ -66,6 +67,7 @@ def forecast(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key.
       inputs: one row for each observation, or a list with the inputs of each series.
+      by: for a long table, the column that says which series each row belongs to.
       num_steps: how far ahead.
       future_inputs: for a model with inputs, one row for each step ahead, or a list with those of
         each series. Constant inputs carry over.
@@ -84,7 +86,7 @@ def forecast(
       1.28 1.37 1.46
     """
     options = choose.Options(method, num_particles, resample_below, resampling)
-    return predict(model, params, y, inputs, future_inputs, num_steps, key, level, options)
+    return predict(model, params, y, inputs, future_inputs, num_steps, key, level, options, by=by)
 
 
 def predict(
@@ -98,6 +100,7 @@ def predict(
     level: float,
     options: choose.Options,
     draws: Any = None,
+    by: Any = None,
 ) -> Forecast | list[Forecast]:
     """With `draws` of the parameters along a leading axis, their forecasts are pooled."""
     if inputs is None and future_inputs is not None:
@@ -108,14 +111,14 @@ def predict(
             "all constant, give `num_steps`."
         )
     num_steps = asked_steps(num_steps, future_inputs, "future_inputs")
-    data = prepare(model, params, y, inputs, future=future_inputs, num_steps=num_steps)
+    data = prepare(model, params, y, inputs, by=by, future=future_inputs, num_steps=num_steps)
     estimator, refuted = choose.for_call(data, options), [0.0]
     level = checked_level(level)
     drawn_shape(data.model)
 
     def run(index: int, params: Any, rows: Rows, seed: Any) -> tuple[Forecast, Diagnostics]:
-        future = data.futures[index] if data.futures else Future(None, None)
-        horizon, filter = horizon_of(num_steps, future.inputs), estimator.filter
+        future, filter = data.futures[index], estimator.filter
+        horizon = _checks.positive_integer("num_steps", future.length)
         ahead = forecasts.Ahead.of(data.series[index], future.inputs, horizon)
         later = ahead, noise.varied(seed, -1), level
         if draws is None:

@@ -23,6 +23,7 @@ def log_likelihood(
     *,
     key: jax.Array | None = None,
     inputs: Any = None,
+    by: Any = None,
     method: str = "bootstrap",
     num_particles: int = 1000,
     resample_below: float = 0.5,
@@ -43,6 +44,7 @@ def log_likelihood(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key. An exact method needs none.
       inputs: one row for each observation, or a list with the inputs of each series.
+      by: for a long table, the column that says which series each row belongs to.
       method: "bootstrap" suits any model, and draws from its `proposal` if it has one.
         "lookahead" is far more accurate for a transition with Gaussian noise, and guides a
         `Simulator` of counts too. "kalman" (linear and Gaussian) and "finite" (finitely many
@@ -71,7 +73,7 @@ def log_likelihood(
       >>> value.shape, sorted(score)
       ((), ['q', 'r'])
     """
-    data = prepare(model, params, y, inputs)
+    data = prepare(model, params, y, inputs, by=by)
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
     estimator = choose.for_call(data, options)
     num_replicates = _checks.positive_integer("num_replicates", num_replicates)

@@ -7,13 +7,14 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import finite_rows
-from qngp_jax.data.inputs import fitted
+from qngp_jax.data.inputs import Form, as_arrays, read
 from qngp_jax.data.prepare import (
     finished,
     read_alone,
     read_params,
     tracer,
 )
+from qngp_jax.data.tables import opened
 from qngp_jax.filters.timeline import take
 from qngp_jax.inference._running import without_padding
 from qngp_jax.model.definition import StateSpaceModel
@@ -25,10 +26,6 @@ def asked_steps(num_steps: Any, inputs: Any, name: str) -> int | None:
     if num_steps is None and inputs is None:
         raise ValueError(f"Give `num_steps`, or `{name}` with one row for each step.")
     return None if num_steps is None else _checks.positive_integer("num_steps", num_steps)
-
-
-def horizon_of(num_steps: int | None, inputs: Any) -> int:
-    return _checks.positive_integer("num_steps", num_steps or len(jax.tree.leaves(inputs)[0]))
 
 
 def drawn_shape(model: TracedModel) -> tuple[int, ...]:
@@ -84,12 +81,10 @@ def simulate(
     """
     params, static = read_params(model, params)
     num_steps = asked_steps(num_steps, inputs, "inputs")
-    given = read_alone("inputs", inputs, num_steps)
-    drafted, (inputs,) = fitted(tracer(model, static, params, True), [given.tables])
-    traced, num_steps = (
-        finished(model, drafted, drawn_shape(drafted.model)),
-        horizon_of(num_steps, inputs),
-    )
+    trace, held = tracer(model, static, params, True), read("inputs", opened("inputs", inputs))
+    given, num_steps = read_alone("inputs", Form.of(trace, held), held, num_steps)
+    (inputs,) = as_arrays([given.tables])
+    traced = finished(model, trace(inputs), drawn_shape(trace(inputs).model))
     for concern in given.concerns:
         _checks.warn(concern)
     key = _checks.typed_key(key)

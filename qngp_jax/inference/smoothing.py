@@ -29,6 +29,7 @@ def smooth(
     *,
     key: jax.Array,
     inputs: Any = None,
+    by: Any = None,
     method: str = "bootstrap",
     num_particles: int = 1000,
     resample_below: float = 0.5,
@@ -47,6 +48,7 @@ def smooth(
       y: observations with time along the first axis and NaN in gaps, or a list of such series.
       key: a random key.
       inputs: one row for each observation, or a list with the inputs of each series.
+      by: for a long table, the column that says which series each row belongs to.
       method: "bootstrap", "lookahead", "kalman", "finite" or "auto", as in `log_likelihood`.
       num_particles: the size of the filter. More give less random error, and take longer.
       resample_below: resample when the effective share of particles falls below this.
@@ -62,7 +64,7 @@ def smooth(
       >>> print(f"{smoothed.std[50]:.2f}")
       0.49
     """
-    data = prepare(model, params, y, inputs)
+    data = prepare(model, params, y, inputs, by=by)
     options = choose.Options(method, num_particles, resample_below, resampling)
     estimator = choose.for_call(data, options)
     level = checked_level(level)

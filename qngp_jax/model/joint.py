@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from qngp_jax.distributions import gaussian
 from qngp_jax.model.laws import Law, Part
 from qngp_jax.model.packing import Packing
+from qngp_jax.programs.tracing import Traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,11 @@ class Joint(Law):
     def __call__(self, *arguments: Any) -> Any:
         parts = [law(*self.unpacked(arguments)) for law in self.laws]
         return Independent(self.packing, parts) if self._noise is None else gaussian.joined(parts)
+
+    @property
+    def programs(self) -> list[Traced]:
+        each = [law.programs for law in self.laws]
+        return sum(each, []) if all(each) else []
 
     @property
     def _noise(self) -> int | None:

@@ -77,6 +77,11 @@ class Law:
         """The shapes and dtypes of a draw, before it is packed."""
         return jax.ShapeDtypeStruct(self.part.shape, self.part.dtype)
 
+    @property
+    def programs(self) -> list[Traced]:
+        """Those that take its arguments. There are none while some are still to be traced."""
+        return [item for item in vars(self).values() if isinstance(item, Traced)]
+
     def packed(self, state: Packing, observed: Packing | None = None) -> Self:
         return dataclasses.replace(self, state=state, observed=observed)
 

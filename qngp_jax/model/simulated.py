@@ -8,23 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax.model import tilts
-from qngp_jax.model.laws import Draws, Law, Part
+from qngp_jax.model.laws import Draws, Part
 from qngp_jax.model.packing import outline_of
-from qngp_jax.model.simulation import Simulation
-from qngp_jax.model.substep import Substep
+from qngp_jax.model.simulation import Simulation, Stepped
 from qngp_jax.programs.dependence import Dependence, dependence, of_program
-from qngp_jax.programs.tracing import Traced
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulated(Law):
-    """A function that gives a simulator, or a pytree of independent parts."""
-
-    start: Traced  # gives what the step closes over, and the state to start from
-    step: Substep
-    num_steps: int
-    is_drawn: tuple[bool, ...] | None  # for parts with densities: which leaves are random
-
+class Simulated(Stepped):
     lasting: ClassVar[tuple[str, ...]] = ("is_gaussian", "part")
 
     def __call__(self, *arguments: Any) -> Any:
@@ -34,13 +25,6 @@ class Simulated(Law):
     @property
     def outline(self) -> Any:
         return outline_of(self.step.program.results)
-
-    @property
-    def noise_size(self) -> int | None:
-        """Of one substep, if the state is real and every draw is Gaussian."""
-        sizes = [site.part.noise_size for site in self.step.sites]
-        is_real_state = self.state is not None and self.state.is_real
-        return sum(filter(None, sizes)) if is_real_state and None not in sizes else None
 
     @functools.cached_property
     def is_gaussian(self) -> bool:

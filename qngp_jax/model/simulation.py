@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from qngp_jax.distributions.covariances import added
 from qngp_jax.distributions.families import log_density
 from qngp_jax.distributions.gaussian import Gaussian, MultivariateNormal, Normal
 from qngp_jax.model import tilts
+from qngp_jax.model.laws import Law
 from qngp_jax.model.packing import is_real
 from qngp_jax.model.sites import Site
-
-if TYPE_CHECKING:
-    from qngp_jax.model.simulated import Simulated
+from qngp_jax.model.substep import Substep
+from qngp_jax.programs.tracing import Traced
 
 KEYS_PER_SITE = 2**16  # a distribution shifts its key by less than this
 MOST_KEPT = 32  # substeps that a gradient keeps at each level of recomputation
@@ -60,10 +60,27 @@ def repeated(step: Callable[[Any, jax.Array], Any], carry: Any, count: int) -> A
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulation:
-    """The distribution that a `Simulated` gives. Its draws are packed states."""
+class Stepped(Law):
+    """A traced function that gives a simulator, or a pytree of independent parts."""
 
-    law: "Simulated"
+    start: Traced  # gives what the step closes over, and the state to start from
+    step: Substep
+    num_steps: int
+    is_drawn: tuple[bool, ...] | None  # for parts with densities: which leaves are random
+
+    @property
+    def noise_size(self) -> int | None:
+        """Of one substep, if the state is real and every draw is Gaussian."""
+        sizes = [site.part.noise_size for site in self.step.sites]
+        is_real_state = self.state is not None and self.state.is_real
+        return sum(filter(None, sizes)) if is_real_state and None not in sizes else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """The distribution that such a function gives. Its draws are packed states."""
+
+    law: Stepped
     closed: Any
     first: Any
 

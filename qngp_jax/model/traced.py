@@ -89,6 +89,16 @@ class Draft(NamedTuple):
         except (TypeError, ValueError, IndexError):
             return None
 
+    def reads(self, inputs: Any) -> Any:
+        """For each leaf of the inputs, whether the model may use it."""
+        leaves, structure = jax.tree.flatten(inputs)
+        laws = self.model.laws
+        if not isinstance(inputs, dict) or self.proposal or not all(law.programs for law in laws):
+            return jax.tree.unflatten(structure, [True] * len(leaves))
+        places = [1 if law is laws[0] else 3 for law in laws]
+        found = [own.reads(i) for law, i in zip(laws, places, strict=True) for own in law.programs]
+        return jax.tree.unflatten(structure, map(any, zip(*found, strict=True)))
+
     def with_part_shapes(self, shapes: list[tuple[int, ...]]) -> "Draft":
         """For an observation with named parts, those of the data."""
         joint = self.model.observation

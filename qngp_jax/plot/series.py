@@ -161,7 +161,7 @@ def forecast(
         path = [entry.key for entry in jax.tree.leaves_with_path(mean)[place.leaf][0]]
         own = place._replace(leaf=0)
         if tables.is_frame(y):
-            y = tables.read("y", y, only=path)
+            y = tables.read("y", y).column(path[0])
         elif isinstance(y, Mapping):
             y = functools.reduce(operator.getitem, path, y)
     table = tables.read("y", y)

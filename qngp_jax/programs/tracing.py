@@ -205,6 +205,15 @@ class Traced:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
 
+    def reads(self, place: int) -> list[bool]:
+        """For each leaf of one argument, whether any operation or result has it."""
+        counts = [part.num_leaves for part in self.arguments.children()]
+        used = {id(var) for item in self._jaxpr.eqns for var in item.invars}
+        used |= set(map(id, self._jaxpr.outvars))
+        return [
+            id(var) in used for var in self._jaxpr.invars[sum(counts[:place]) :][: counts[place]]
+        ]
+
     def flat(self, arguments: tuple[Any, ...]) -> list[Any]:
         pairs = zip(self.arguments.flatten_up_to(arguments), self.program.in_avals, strict=True)
         return [leaf if is_key(aval) else jnp.asarray(leaf, aval.dtype) for leaf, aval in pairs]

@@ -223,8 +223,8 @@ def test_mistakes_beside_a_frame_of_inputs_are_blamed_on_their_cause():
         qn.log_likelihood(model(np.exp), 0.1, [1, 2], **options)
     with pytest.raises(ValueError, match=r"`future_inputs`.*\['sun'\]"):
         qn.forecast(good, 0.1, [1, 2], future_inputs=[1.0, 2.0], **options)
-    with pytest.raises(ValueError, match=r"index 1 of \['rain'\]"):
-        qn.log_likelihood(good, 0.1, [1, 2], **options | {"inputs": frame.assign(rain=[0, np.nan])})
+    with pytest.raises(ValueError, match=r"\['sun'\]` is NaN or infinite at index 1"):
+        qn.log_likelihood(good, 0.1, [1, 2], **options | {"inputs": frame.assign(sun=[0, np.nan])})
     with pytest.raises(ValueError, match="whole numbers"):
         qn.log_likelihood(good, 0.1, [1, 2.5], **options)
     with pytest.raises(TypeError, match="model, params, y"):

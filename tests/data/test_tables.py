@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import io
 
 import jax
 import jax.numpy as jnp
@@ -198,3 +199,117 @@ def test_large_numbers_are_kept_or_their_loss_is_named(float32):
     with pytest.raises(ValueError, match="`inputs` holds 1e.50, which is infinite"):
         value(Y, np.full(12, 1e50))
     assert qn.Poisson(np.int64(7_800_000_000)).rate == 7.8e9
+
+
+SPELLINGS = [
+    *("%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S-05:00", "%Y/%m/%d", "%Y%m%d", "%G-W%V-%u"),
+    *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m/%d/%Y %I:%M %p", "%d %b %Y", "%B %d, %Y", "%d-%b-%y"),
+]
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_dates_in_any_spelling_order_and_container(spelling):
+    days, random = pd.date_range("2024-01-05", periods=12), np.random.default_rng(1)
+    frame = pd.DataFrame({"day": days.strftime(spelling), "y": Y}).iloc[random.permutation(12)]
+    text = frame.to_csv(index=False) + ",\n,\n"
+    saved = pd.read_csv(io.StringIO(text), dtype={"day": str})
+    held = [saved, saved.set_index("day"), pl.from_pandas(frame), pa.table(frame.to_dict("list"))]
+    for table in [*held, frame.astype({"day": "category"}).set_index("day").y]:
+        found = qn.kalman_filter(model(), (), table)
+        assert found.log_likelihood == value(Y)
+        assert_array_equal(found.time, days)
+
+
+def test_periods_as_text_and_other_kinds_of_index():
+    months, quarters = (pd.date_range("2020", periods=14, freq=freq) for freq in ("MS", "QS"))
+    for spelling in ("%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%YM%m", "%d/%m/%Y"):
+        assert_array_equal(index_dates(months.strftime(spelling)).local, months)
+    assert_array_equal(index_dates(quarters.to_period().astype(str)).local, quarters)
+    levels = pd.MultiIndex.from_arrays([["site"] * 14, months])
+    for index in (levels, pd.interval_range(months[0], periods=14, freq="MS")):
+        assert_array_equal(index_dates(index).local, months)
+    mixed = index_dates(pd.Index([hour.isoformat() for hour in HOURS]))
+    assert_array_equal(mixed.instants, index_dates(HOURS).instants)
+
+
+def test_labels_that_only_look_like_dates_are_labels():
+    for labels in (
+        ["2010-11", "2011-12", "2012-13"],
+        ["1-2", "1-3", "1-4"],
+        ["May", "June", "Jan"],
+    ):
+        assert index_dates(pd.Index(labels)) is None
+    assert index_dates(pd.Index(["10.5", "1234-56-78", "20241350"])) is None
+
+
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        (DAYS.strftime("%d/%m/%Y"), "which number is the day"),
+        ([*DAYS[:-1].astype(str), "total"], "'total' is none"),
+        (np.arange(2020, 2008, -1), "not in increasing order"),
+        (pd.Index(-np.arange(12.0), name="hours"), "not in increasing order"),
+    ],
+)
+def test_an_index_that_is_not_understood_gets_a_warning(index, message):
+    with pytest.warns(UserWarning, match=message):
+        assert value(pd.Series(Y, index)) == value(Y)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range(end="2024-03-31 04:00", periods=43, freq="h", tz="Europe/London"),
+        pd.date_range(end="2024-10-27 02:00", periods=43, freq="30min", tz="Europe/London"),
+        pd.date_range(end="2024-04-02 09:00", periods=43, tz="Europe/London"),
+        pd.date_range(end="2025-03-31", periods=43, freq="BME"),
+        pd.date_range(end="2025-03-31", periods=43, freq="BQS"),
+    ],
+    ids=lambda index: index.freqstr,
+)
+def test_forecast_dates_follow_the_calendar_with_or_without_a_frequency(index):
+    frame = pd.DataFrame({"y": np.zeros(39)}, index[:-4])
+    for table in (frame, frame[::-1], pl.from_pandas(frame.reset_index())):
+        past = tables.read("y", table).dates
+        assert_array_equal(dates.following(past[past.order()], 4), index[-4:].tz_localize(None))
+
+
+def test_a_gap_stays_a_gap_in_every_container():
+    gapped, pair = [1.0, None, 2.0, None, 9.0], model(size=2)
+    columns = [pa.array(gapped).dictionary_encode(), pd.Series(gapped, dtype="category")]
+    assert {value(column) for column in columns} == {value(gapped)}
+    masked = np.ma.masked_equal([[1.0, 2], [-99, -99], [3, -99]], -99)
+    rows = [list(masked), [[1, 2], None, [3, None]], pa.array([[1.0, 2], None, [3, None]])]
+    assert {value(y, model=pair) for y in rows} == {value(masked, model=pair)}
+
+
+def test_columns_that_are_not_used_cannot_matter(float32):
+    by_name = model(lambda u: u["u"])
+    cluttered = FRAME.assign(note="text", gaps=np.nan, stamp=1.7e9 + 0.5 + np.arange(12))
+    cluttered = pd.concat([cluttered, cluttered.note], axis=1)
+    assert (
+        value(Y, cluttered, by_name) == value(Y, {"u": U, "other": ["a"]}, by_name) == value(Y, U)
+    )
+    options = {"key": KEY, "method": "kalman", "inputs": cluttered}
+    assert len(qn.forecast(by_name, (), Y, future_inputs={"u": [1, 2]}, **options).mean) == 2
+    with pytest.raises(ValueError, match=r"\['gaps'\]` is NaN"):
+        value(Y, cluttered, model(lambda u: u["gaps"]))
+
+
+@pytest.mark.parametrize("ids", [[7, 3, 5], ["c", "a", "b"], [2.5, 0.5, 1.5]])
+@pytest.mark.parametrize("clock", [DAYS, np.arange(12.0)])
+def test_a_long_table_is_a_list_of_its_series(ids, clock):
+    by_name, parts = model(lambda u: u["u"]), [slice(0, 6), slice(6, 7), slice(7, 12)]
+    frame = pd.DataFrame({"id": np.repeat(ids, [6, 1, 5]), "time": clock, "y": Y, "u": U})
+    shuffled = frame.sample(frac=1, random_state=0).reset_index(drop=True)
+    expected = [value(Y[parts[i]], U[parts[i]]) for i in (1, 2, 0)]
+    for y, u, by in [
+        (shuffled.drop(columns="u"), shuffled, "id"),
+        (pl.from_pandas(shuffled).drop("u"), pl.from_pandas(frame), "id"),
+        (shuffled.set_index(["id", "time"]).y, {"u": shuffled.u.to_numpy()}, "id"),
+        (Y, {"u": U}, frame.id),
+    ]:
+        found = qn.kalman_filter(by_name, (), y, inputs=u, by=by)
+        assert_allclose([one.log_likelihood for one in found], expected)
+    with pytest.raises(ValueError, match="`by` names the column 'subject'"):
+        qn.kalman_filter(model(), (), frame, by="subject")

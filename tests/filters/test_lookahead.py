@@ -137,7 +137,7 @@ def test_filtered_states_use_no_future_data():
 
 
 def test_a_sharp_sensor_with_singular_noise_which_the_bootstrap_filter_loses(lenient_ranks):
-    import simulated
+    from benchmarks.cases import simulated
 
     study = simulated.pendulum()
     y = study.draw(KEY)[:100]

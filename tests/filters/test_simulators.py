@@ -11,10 +11,10 @@ import numpyro.distributions as numpyro
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from trust_cases import forward
 from unbiased import assert_unbiased
 
 import qngp_jax as qn
+from benchmarks.cases.trust_cases import forward
 from qngp_jax.filters.bootstrap import forward as passes
 from qngp_jax.programs import kept
 

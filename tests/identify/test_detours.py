@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import paper_toy
 import pytest
-import trust
 from fits import KEY, START, exact, first_state, fit, maximise, regression
 
 import qngp_jax as qn
+from benchmarks.identify import trust
+from benchmarks.paper import paper_toy
 from qngp_jax.identify import phases
 from qngp_jax.identify.climbers import bhhh, quasi_newton
 from qngp_jax.identify.objective import Evaluations

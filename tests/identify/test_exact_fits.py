@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import linear
 import numpy as np
 import optax
-import published
 import pytest
-import real_data
 from fits import KEY, START, Y, covariance_at, exact, first_state, fit, maximise
 from linear import SCALAR
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
+from benchmarks.cases import published, real_data
 from qngp_jax import plot
 
 needs_data = pytest.mark.skipif(not real_data.FOLDER.exists(), reason="no data: set QNGP_DATA")

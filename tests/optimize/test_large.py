@@ -7,7 +7,6 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import large_problems
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -18,6 +17,7 @@ from numpyro.infer import SVI, Trace_ELBO, autoguide
 from sklearn import datasets
 
 import qngp_jax as qn
+from benchmarks.cases import large_problems
 
 
 def test_a_factorisation_from_sampled_entries_nears_the_svd(float32):

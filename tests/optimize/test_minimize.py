@@ -5,11 +5,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import problems
 import pytest
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
+from benchmarks.cases import problems
 from qngp_jax import plot
 from qngp_jax.optimize import verification
 

@@ -1,0 +1,1 @@
+"""Timings and long studies. `python -m benchmarks` lists them."""

@@ -1,0 +1,1 @@
+"""Models, data and peers that the benchmarks share."""

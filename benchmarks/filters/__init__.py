@@ -1,0 +1,1 @@
+"""Of the filters and their scores."""

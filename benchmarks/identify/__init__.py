@@ -1,0 +1,1 @@
+"""Of `fit` and its results."""

@@ -1,0 +1,1 @@
+"""Of `qngp` and `minimize`."""

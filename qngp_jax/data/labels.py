@@ -1,0 +1,184 @@
+"""Dates from the labels of rows: any kind of index, any ordinary spelling, any time zone."""
+
+import datetime
+import re
+import zoneinfo
+from typing import Any
+
+import numpy as np
+
+from qngp_jax import _checks
+from qngp_jax.data.dates import Dates, calendar_of
+
+# Without these a label is no date, whatever a parser would make of it: "1-2", "10.5", "May".
+DATE_LIKE = re.compile(
+    r"\d{4}[-/.]\d\d?(?![\d.])|\d\d?([-/.])\d\d?\1\d\d|\d{4}\.\d\d?\.\d|\d\d?[-/]\d{4}$"
+    r"|^\d{8}(T|$)|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d",
+    re.IGNORECASE,
+)
+DAY_AND_MONTH = re.compile(r"(?<![\d:/.-])(\d\d?)([-/.])(\d\d?)\2\d\d")
+PERIODS = (  # which are rewritten in ISO's own spelling
+    (r"(\d{4})[- ]?Q([1-4])", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}-01"),
+    (r"Q([1-4])[- ]?(\d{4})", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}-01"),
+    (r"(\d{4})[-/M](\d\d?)", lambda m: f"{m[1]}-{int(m[2]):02}-01"),
+)
+YEARS = range(1000, 2500)
+AS_GIVEN = "so the rows are taken in the order given"
+
+
+def _is_gap(label: Any) -> bool:
+    if isinstance(label, str):
+        return not label.strip()
+    return label is None or type(label).__name__ == "NAType" or label != label
+
+
+def _of_moments(moments: list[Any]) -> Dates:
+    """Python's dates or times, with None in gaps."""
+    local = [m.replace(tzinfo=None) if getattr(m, "tzinfo", None) else m for m in moments]
+    offsets = [m.utcoffset() if getattr(m, "tzinfo", None) else 0 for m in moments]
+    zones, clock = {getattr(m, "tzinfo", None) for m in moments if m}, np.array(local, "M8[us]")
+    return Dates(
+        clock - np.array(offsets, "m8[us]"), clock, zones.pop() if len(zones) == 1 else None
+    )
+
+
+def _parsed(text: str, is_day_first: bool) -> datetime.datetime | None:
+    from dateutil import parser, tz  # slow to import, and seldom needed
+
+    for pattern, rewritten in PERIODS:
+        if match := re.fullmatch(pattern, text):
+            text = rewritten(match)
+    try:
+        if re.match(r"\d{4}(-\d\d-|-?W|\d{4})", text):
+            try:
+                return datetime.datetime.fromisoformat(text)
+            except ValueError:
+                pass
+        if not DATE_LIKE.search(text) or re.fullmatch(r"\d{4}-\d\d-\d\d|\d+", text):
+            return None
+        # "Jan-20" is a month, and a zone's name alone does not give its offset.
+        text = re.sub(r"^([A-Za-z]{3,9})[- ](\d\d)$", r"1 \1 \2", text)
+        options: dict[str, Any] = {
+            "dayfirst": is_day_first,
+            "tzinfos": lambda name, offset: None if offset is None else tz.tzoffset(None, offset),
+        }
+        first, second = (
+            parser.parse(text, default=datetime.datetime(year, 1, 1), **options) for year in (4, 8)
+        )
+    except (ValueError, OverflowError):
+        return None
+    return first if first == second else None
+
+
+def _of_text(name: str, labels: list[Any]) -> Dates | None:
+    texts = [label and label.strip() for label in labels]
+    if not any(_parsed(text, False) for text in filter(None, texts[:3] + texts[-3:])):
+        return None
+    pairs = [m for text in filter(None, texts) if (m := DAY_AND_MONTH.search(text))]
+    # A year comes last where both of the others could be a day, and each number fits its place.
+    orders = [
+        is_day_first
+        for is_day_first in ((False, True) if pairs else (False,))
+        if all(int(match[3 if is_day_first else 1]) <= 12 for match in pairs)
+    ]
+    readings = []
+    for is_day_first in orders:
+        moments = [_parsed(text, is_day_first) if text else None for text in texts]
+        pairs_read = zip(texts, moments, strict=True)
+        unread = [
+            text for text, moment in pairs_read if text and not (moment and moment.year in YEARS)
+        ]
+        if 0 < len(unread) < len(texts) / 10:
+            _checks.warn(
+                f"`{name}` has dates among its labels, but {unread[0]!r} is none, {AS_GIVEN}. "
+                "Correct that label, or drop its row."
+            )
+        if unread:
+            return None
+        readings.append(_of_moments(moments))
+    if len(readings) == 2 and not np.array_equal(readings[0].local, readings[1].local, True):
+        readings = [dates for dates in readings if _is_regular(dates)]
+    elif readings:
+        return readings[0]
+    if len(readings) == 1:
+        return readings[0]
+    _checks.warn(
+        f"The dates of `{name}`, such as {pairs[0].string!r}, do not show which number is the day "
+        f"and which the month, {AS_GIVEN}. Convert them, as with pandas.to_datetime(dayfirst=True)."
+    )
+    return None
+
+
+def _is_regular(dates: Dates) -> bool:
+    calendar = calendar_of(dates[~np.isnat(dates.instants)])
+    return calendar is not None and not calendar.num_absent
+
+
+def _zone(name: str) -> datetime.tzinfo | None:
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):  # a fixed offset
+        return None
+
+
+def of_column(name: str, column: Any) -> Dates | None:
+    """From a narwhals series, if it holds dates. Gaps are NaT."""
+    import narwhals.stable.v2 as nw
+
+    if not len(column) or column.dtype.is_numeric():
+        return None
+    if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        local = column.dt.replace_time_zone(None).to_numpy()
+        both = (np.asarray(dates, "M8[us]") for dates in (instants, local))
+        return Dates(next(both), next(both), _zone(column.dtype.time_zone))
+    if column.dtype == nw.Datetime:
+        return Dates(dates := np.asarray(column.to_numpy(), "M8[us]"), dates)
+    items = column.to_list()
+    if isinstance(items[0], list | tuple | np.ndarray):
+        return None
+    items = [None if _is_gap(item) else item for item in items]
+    items = [item.to_timestamp() if hasattr(item, "asfreq") else item for item in items]
+    kinds = {type(item) for item in items if item is not None}
+    if kinds and all(issubclass(kind, datetime.date) for kind in kinds):
+        return _of_moments(items)
+    return _of_text(name, items) if kinds and all(issubclass(k, str) for k in kinds) else None
+
+
+def of_index(name: str, index: Any) -> Dates | None:
+    """From a pandas index. One with several levels has the dates of the first that holds any."""
+    import narwhals.stable.v2 as nw
+
+    if index.nlevels > 1:
+        levels = map(index.get_level_values, range(index.nlevels))
+        return next(filter(None, (of_index(name, level) for level in levels)), None)
+    if not len(index):
+        return None
+    if hasattr(index, "categories"):
+        index = index.categories.take(index.codes, allow_fill=True).where(index.codes >= 0)
+    if hasattr(index, "left"):  # intervals
+        index = index.left
+    if hasattr(index, "to_timestamp"):  # periods
+        index = index.to_timestamp()
+    if index.dtype.kind == "m":
+        return Dates(times := np.asarray(index, "m8[us]"), times)
+    dates = of_column(name, nw.from_native(index.to_series(), series_only=True))
+    if dates is None or not hasattr(index, "tz"):
+        return dates
+    frequency = index.freq and index.freq * int(np.sign(index.freq.n))
+    return Dates(dates.instants, dates.local, index.tz, frequency)
+
+
+def concern_about(name: str, index: Any) -> list[str]:
+    """For an index without dates. Row numbers have no name, and reversing those is deliberate."""
+    first = index[0] if len(index) > 2 else None
+    is_years = isinstance(first, int | np.integer) and index.min() in YEARS and index.max() in YEARS
+    is_number = isinstance(first, int | float | np.number)
+    is_foreign = hasattr(first, "calendar") or isinstance(first, datetime.time)
+    is_time = is_years or is_foreign or isinstance(first, tuple) or (is_number and index.name)
+    if not is_time or index.is_monotonic_increasing:
+        return []
+    return [
+        f"The index of `{name}` holds no dates that can be read, and is not in increasing order, "
+        f"{AS_GIVEN}. If it is the time, sort by it; if not, drop it with reset_index(drop=True)."
+    ]
