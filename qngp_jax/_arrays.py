@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, ParamSpec, TypeVar
 
@@ -170,6 +170,32 @@ def varying_like(tree: T, *references: Any) -> T:
         return tree
     either = all_finite(tree, *references)  # only its type matters, so it is never computed
     return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+
+
+def branch(index: Any, changes: Sequence[Callable[[], T]], like: T) -> T:
+    """The result of one of `changes`, in the types of `like`. Only that one runs."""
+
+    def typed(change: Callable[[], T]) -> Callable[[], T]:
+        def run() -> T:
+            found = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), change(), like)
+            return varying_like(found, like, index)
+
+        return run
+
+    if not isinstance(index, jax.core.Tracer):  # a switch would be compiled afresh for each call
+        return typed(changes[int(index)])()
+    return jax.lax.switch(index.astype(jnp.int32), list(map(typed, changes)))
+
+
+def inner_products(left: Sequence[Any], right: Sequence[Any]) -> list[jax.Array]:
+    """Of each pair of vectors. One kernel, where each would be one of its own."""
+    return list(jnp.unstack(jnp.sum(jnp.stack(left) * jnp.stack(right), axis=1)))
+
+
+def settle(*scalars: Any) -> list[jax.Array]:
+    """As `once`, for several scalars in one kernel. Flags stay flags."""
+    found = jnp.unstack(once(jnp.stack(scalars)))
+    return [new != 0 if old.dtype == bool else new for old, new in zip(scalars, found, strict=True)]
 
 
 @jax.jit

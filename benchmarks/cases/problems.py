@@ -237,3 +237,49 @@ OTHER_KINDS = {
 # Written after the defaults were chosen.
 HELD_BACK = {"wood": wood, "robust_regression": robust_regression, "soft_maximum": soft_maximum}
 ALL = STANDARD | OTHER_KINDS | HELD_BACK
+
+
+def decay_curve():
+    """Least squares for a decay with an offset, on batches of its 400 readings."""
+    random = np.random.default_rng(3)
+    times = random.uniform(0, 10, 400)
+    readings = 1 + 5 * np.exp(-0.6 * times) + 0.2 * random.normal(size=400)
+
+    def batch_loss(w, rows):
+        t, y = (jnp.asarray(column, w.dtype)[rows] for column in (times, readings))
+        return jnp.mean((w[0] + w[1] * jnp.exp(-w[2] * t) - y) ** 2)
+
+    return _with_optimum(*_minibatch(batch_loss, 400, [0.5, 2, 1.5], 32), [1, 5, 0.6])
+
+
+def exponentials():
+    """A curvature that falls by orders of magnitude on the way."""
+    planes = np.random.default_rng(4).normal(size=(6, 6))
+
+    def loss(x):
+        return jnp.sum(jnp.cosh(jnp.asarray(planes, x.dtype) @ x))
+
+    return _additive(loss, np.full(6, 1.5), np.zeros(6), 0.1)
+
+
+def quartic():
+    def loss(x):
+        return jnp.sum((x - 1) ** 4) + jnp.sum(jnp.diff(x) ** 2) + x @ x / 2
+
+    return _additive(loss, np.linspace(-3, 4, 8), np.ones(8), 0.3)
+
+
+# Of 2 to 10 parameters, for budgets of 25 to 100 evaluations. The last four are held back.
+FEW_EVALUATIONS = {
+    "quadratic2": lambda: quadratic(2, 100),
+    "quadratic10": STANDARD["quadratic10"],
+    "rosenbrock2": STANDARD["rosenbrock2"],
+    "rosenbrock4": lambda: rosenbrock(np.zeros(4)),
+    **{name: OTHER_KINDS[name] for name in ("saddle", "barrier", "well", "poisson_regression")},
+    "decay_curve": decay_curve,
+    "exponentials": exponentials,
+    "quadratic5": lambda: quadratic(5, 1e3, 0.3),
+    "quartic": quartic,
+    "wood": wood,
+    "robust_regression": robust_regression,
+}

@@ -24,23 +24,20 @@ class Memory(NamedTuple):
             jnp.zeros((), jnp.int32),
         )
 
-    def append(self, x: jax.Array, gradient: jax.Array, excess_noise: jax.Array) -> "Memory":
-        shifted = Memory(
-            jnp.roll(self.iterates, -1, axis=0),
-            jnp.roll(self.gradients, -1, axis=0),
-            jnp.roll(self.excess_noise, -1),
-            jnp.minimum(self.count + 1, len(self.iterates)),
-        )
-        return shifted.replace_newest(x, gradient, excess_noise)
-
-    def replace_newest(
-        self, x: jax.Array, gradient: jax.Array, excess_noise: jax.Array
+    def append(
+        self, x: jax.Array, gradient: jax.Array, excess_noise: jax.Array, replaces: Any = False
     ) -> "Memory":
+        """If it `replaces` the newest, the others stay."""
+
+        def one(rows: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.concatenate([jnp.where(replaces, rows[:-1], rows[1:]), new[None]])
+
+        count = jnp.minimum(self.count + jnp.logical_not(replaces), len(self.iterates))
         return Memory(
-            self.iterates.at[-1].set(x),
-            self.gradients.at[-1].set(gradient),
-            self.excess_noise.at[-1].set(excess_noise),
-            self.count,
+            one(self.iterates, x),
+            one(self.gradients, gradient),
+            one(self.excess_noise, excess_noise),
+            count,
         )
 
     def differencing(self) -> jax.Array:

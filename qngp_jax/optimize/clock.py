@@ -1,12 +1,12 @@
 """Counts the steps for which gradients have looked like noise. Decay and averaging run on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import ratio, squared_norm
-from qngp_jax.optimize.frame import Frame
+from qngp_jax._arrays import inner_products, settle
+from qngp_jax.optimize.frame import Frame, diagonal
 
 DRIFT_THRESHOLD = 5.0
 DECAY_POWER = 0.75
@@ -32,23 +32,36 @@ def mean_energy(clock: Clock) -> jax.Array:
     return clock.scatter * (2 / _drift_rate(clock) - 1)
 
 
-def allow_for_softening(clock: Clock, turn: Frame) -> Clock:
-    """Steps taken under a curvature that proves too large were short, and count for less."""
-    softening = jnp.sum(turn.root**2 - turn.inverse_root.T**2) / (2 * clock.drift.size)
-    return clock._replace(age=clock.age * jnp.exp(-DECAY_POWER * jnp.clip(softening, -1, 1)))
+def softening(turn: Frame) -> jax.Array:
+    """The age's factor. Steps under a curvature that proves too large were short, so count less."""
+    change = jnp.sum(turn.root**2 - turn.inverse_root**2) / (2 * len(turn.root))
+    return jnp.exp(-DECAY_POWER * jnp.clip(change, -1, 1))
 
 
 def tick(
-    clock: Clock, gradient: jax.Array, frame: Frame, noise: jax.Array, is_repeat: jax.Array
+    clock: Clock,
+    gradient: jax.Array,
+    frame: Frame,
+    noise: jax.Array,
+    is_repeat: jax.Array,
+    factor: Any,
 ) -> Clock:
-    rate = _drift_rate(clock)
-    energy = squared_norm(frame.gradients(gradient))
+    """`noise` is a gradient's covariance in the frame, and `factor` that of `softening`."""
+    rate, (new, old) = _drift_rate(clock), frame.gradients(jnp.stack([gradient, clock.drift]))
+    energy, along, drift, level = inner_products(
+        [new, new, old, diagonal(noise)], [new, old, old, jnp.ones_like(new)]
+    )
     # Once noise rules, an outlier is cut down to size, so that it cannot mask a drift for long.
-    kept = jnp.where(clock.age > 5, jnp.minimum(1, ratio(noise * (25 + clock.age), energy)), 1)
-    drift = clock.drift + rate * (jnp.sqrt(kept) * gradient - clock.drift)
-    scatter = (1 - rate) ** 2 * clock.scatter + rate**2 * kept * energy
+    kept = jnp.where(clock.age > 5, jnp.fmin(1, level * (25 + clock.age) / energy), 1)
+    left, share = 1 - rate, rate * jnp.sqrt(kept)
+    scatter = left**2 * clock.scatter + share**2 * energy
+    drifts = (
+        left**2 * drift + share * (2 * left * along + share * energy) > DRIFT_THRESHOLD * scatter
+    )
     # A large gradient may mean instability or more noise, so alone it only halts the clock.
     # It takes a steady direction, or a repeat that confirms it, to turn the clock back.
-    age = jnp.where(energy > 4 * noise, jnp.where(is_repeat, 0.25, 1) * clock.age, clock.age + 1)
-    drifting = squared_norm(frame.gradients(drift)) > DRIFT_THRESHOLD * scatter
-    return Clock(jnp.where(drifting, 0.8 * clock.age, age), drift, scatter)
+    age = jnp.where(energy > 4 * level, jnp.where(is_repeat, 0.25, 1) * clock.age, clock.age + 1)
+    age, left, share, scatter = settle(
+        factor * jnp.where(drifts, 0.8 * clock.age, age), left, share, scatter
+    )
+    return Clock(age, left * clock.drift + share * gradient, scatter)

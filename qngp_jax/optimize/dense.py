@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qngp_jax._arrays import all_finite, ratio, select, squared_norm
+from qngp_jax._arrays import ratio, settle, squared_norm
 from qngp_jax.optimize import clock, linesearch, probes
 from qngp_jax.optimize import safeguards as guards
 from qngp_jax.optimize.averaging import averaging_rate, update_average
 from qngp_jax.optimize.bounds import Box, project
-from qngp_jax.optimize.calibration import Calibration
+from qngp_jax.optimize.calibration import Calibration, Change, Point
+from qngp_jax.optimize.frame import Frame
 from qngp_jax.optimize.state import Evaluation, Options, QNGPState, ValueNoise, search_along
 
 
@@ -20,19 +21,22 @@ class Verdict(NamedTuple):
     is_repeat: jax.Array
     is_uphill: jax.Array
     is_disputed: jax.Array  # noisy values reject a step that the gradients accept
-    outcome: guards.Outcome
 
     @property
     def is_kept(self) -> jax.Array:
         return self.is_finite & ~self.is_uphill
 
 
-def _judge(options: Options, state: QNGPState, seen: Evaluation, variance: jax.Array) -> Verdict:
+def _judge(
+    options: Options, state: QNGPState, seen: Evaluation, outcome: Change, variance: jax.Array
+) -> Verdict:
     before = state.calibration
     is_repeat = guards.is_repeat(state.guard, before, seen.x, seen.resolution)
-    outcome = guards.Outcome.of(before, seen.x, seen.gradient)
     is_step = (before.memory.count > 0) & ~is_repeat & options.safeguards
-    is_uphill, is_disputed = outcome.overshot, jnp.array(False)
+    is_uphill, is_disputed = (
+        outcome.rise > guards.OVERSHOOT_DEVIATIONS * outcome.deviation,
+        jnp.array(False),
+    )
     if seen.extent is not None:
         # A value may be a small difference of terms as large as the curvature times x².
         terms = jnp.sum(jnp.square(before.frame.inverse_root * seen.x[None]))
@@ -45,24 +49,42 @@ def _judge(options: Options, state: QNGPState, seen: Evaluation, variance: jax.A
         can_tell &= (before.noise.num_repeats > 0) | (rise < 0)
         is_disputed = is_step & can_tell & (rise > 0) & ~is_uphill & (variance > 0)
         is_uphill = jnp.where(can_tell, rise > 0, is_uphill)
-    is_finite = all_finite(jnp.append(jnp.append(seen.x, seen.gradient), seen.value))
-    return Verdict(is_finite, is_repeat, is_step & is_uphill, is_disputed, outcome)
-
-
-def _reach(
-    options: Options, guard: guards.Guard, learned: Calibration, verdict: Verdict
-) -> jax.Array:
-    """The trust region grows with each good step, and shrinks to a part of a bad one."""
-    crossed = verdict.outcome.last_slope > verdict.outcome.deviation
-    cut = jnp.where(verdict.is_uphill, options.backtrack, guards.AFTER_CROSSING)
-    cut = jnp.where(verdict.is_finite, cut, guards.AFTER_NONFINITE).astype(guard.reach.dtype)
-    is_cut = ~verdict.is_kept | crossed
-    reach = jnp.where(
-        is_cut,
-        cut / guards.TRUST_GROWTH * guard.last_step,
-        guards.reach_after_success(guard, learned.frame),
+    is_finite = jnp.all(jnp.isfinite(seen.x) & jnp.isfinite(seen.gradient)) & jnp.isfinite(
+        seen.value
     )
-    return jnp.where(verdict.is_repeat | (guard.phase != probes.MOVING), guard.reach, reach)
+    *flags, _ = settle(is_finite, is_repeat, is_step & is_uphill, is_disputed, variance)
+    return Verdict(*flags)
+
+
+def _trust(
+    options: Options,
+    guard: guards.Guard,
+    frame: Frame,
+    verdict: Verdict,
+    outcome: Change,
+    step: jax.Array,
+    holds: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """The new reach, and the share of `step` within it. If it `holds`, the reach is as it was.
+
+    The trust region grows with each good step, and shrinks to a part of a bad one.
+    """
+    rows = frame.steps(jnp.stack([guard.last_step, guard.reach, step]))
+    last, reach, length = jnp.sqrt(jnp.sum(rows**2, axis=1))
+    cut = jnp.where(verdict.is_uphill, options.backtrack, guards.AFTER_CROSSING)
+    cut = jnp.where(verdict.is_finite, cut, guards.AFTER_NONFINITE).astype(last.dtype)
+    is_cut = ~verdict.is_kept | (outcome.last_slope > outcome.deviation)
+    takes_last = ~holds & (is_cut | (last >= guards.REACH_KEPT * reach))
+    factor = jnp.where(
+        takes_last,
+        jnp.where(is_cut, cut / guards.TRUST_GROWTH, 1),
+        jnp.where(holds, 1, guards.REACH_KEPT),
+    )
+    share = guards.TRUST_GROWTH * factor * jnp.where(takes_last, last, reach) / length
+    takes_last, factor, share = settle(
+        takes_last, factor, jnp.where((share > 0) & (share < 1), share, 1)
+    )
+    return factor * jnp.where(takes_last, guard.last_step, guard.reach), share
 
 
 def _full_step(options: Options, count: jax.Array, learned: Calibration) -> jax.Array:
@@ -73,7 +95,12 @@ def _full_step(options: Options, count: jax.Array, learned: Calibration) -> jax.
 
 
 def _newton_step(
-    options: Options, state: QNGPState, learned: Calibration, x: jax.Array, box: Box | None
+    options: Options,
+    state: QNGPState,
+    learned: Calibration,
+    x: jax.Array,
+    box: Box | None,
+    is_light: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """B g, and the part of g that is free to act."""
     frame, gradient = learned.frame, learned.memory.gradients[-1]
@@ -85,7 +112,7 @@ def _newton_step(
         is_stuck = x - frame.user_steps(frame.gradients(gradient)) == x
         is_stuck &= learned.clock.age < 1
         gradient = jnp.where(is_stuck, 0, gradient)
-    if box is None or options.model.kernel is not None:
+    if (box is None and not is_light) or options.model.kernel is not None:
         newton = options.model.direction(learned, state.calibration.memory, x, gradient)
     else:  # the projection knows the prior mean alone
         newton = frame.user_steps(frame.gradients(gradient))
@@ -110,24 +137,53 @@ def _is_stalled(
     return (learned.noise.num_repeats > 0) & is_lost
 
 
+def _probing(
+    guard: guards.Guard,
+    learned: Calibration,
+    seen: Evaluation,
+    verdict: Verdict,
+    outcome: Change,
+    step: tuple[jax.Array, ...],
+    box: Box | None,
+) -> tuple[jax.Array, jax.Array]:
+    """The phase, and the probe to take where a step is lost in rounding."""
+    base, value, gradient, direction = step
+    margin = probes.rounding(base, seen.extent)
+    found_nothing = verdict.is_uphill | (
+        verdict.is_finite & (-outcome.rise <= outcome.first_energy)
+    )
+    has_failed = verdict.is_uphill | (guard.phase != probes.MOVING)
+    is_stalled = _is_stalled(learned, gradient, direction, margin, value, has_failed)
+    phase = probes.next_phase(guard.phase, is_stalled, found_nothing)
+    free = learned.memory.gradients[-1] - (0 if box is None else box.pressure)
+    plain = learned.frame.user_steps(learned.frame.gradients(free))
+    spanned = jnp.max(ratio(jnp.abs(plain), margin))
+    probe = jnp.where(is_stalled, probes.probe(phase, free, plain, margin, spanned), 0)
+    return phase, probe if box is None else box.limited(base, probe)
+
+
 def step(
     options: Options, state: QNGPState, seen: Evaluation, box: Box | None
 ) -> tuple[jax.Array, QNGPState, Box | None]:
     """The update from `seen.x`, the new state, and the bounds with their new pressure."""
-    before, guard, x = state.calibration, state.guard, seen.x
-    variance = state.value_noise.variance_given(seen.value)
-    verdict = _judge(options, state, seen, variance)
-    learned = options.model.learn(
-        before,
-        x,
-        seen.gradient,
-        resolution=seen.resolution,
-        is_repeat=verdict.is_repeat,
-        accept=~verdict.is_uphill,
-        trusted=guard.damping,
-        pressure=None if box is None else box.pressure,
+    before, guard, x = (
+        state.calibration.with_noise(options.model.gradient_noise),
+        state.guard,
+        seen.x,
     )
-    learned = select(verdict.is_finite, learned, before)
+    # `minimize` spares evaluations, and a loop of the user's own is spared arithmetic.
+    is_light = seen.extent is None and options.model.memory is None and before.is_dense
+    variance, outcome = (
+        state.value_noise.variance_given(seen.value),
+        Change.to(before, x, seen.gradient),
+    )
+    verdict = _judge(options, state, seen, outcome, variance)
+    point = Point(
+        *(x, seen.gradient, outcome, verdict.is_repeat, ~verdict.is_uphill, guard.damping),
+        pressure=None if box is None else box.pressure,
+        turn=state.count - state.num_nonfinite if is_light else None,
+    )
+    learned = options.model.learn(before, point, seen.resolution, verdict.is_finite)
     has_begun = learned.memory.count > 0
     base = jnp.where(has_begun, learned.memory.iterates[-1], x)
     base_value = jnp.where(verdict.is_kept, seen.value, state.value_noise.expected)
@@ -136,47 +192,37 @@ def step(
 
     if box is not None:
         box = box.touching(base)
-    newton, gradient = _newton_step(options, state, learned, base, box)
+    newton, gradient = _newton_step(options, state, learned, base, box, is_light)
     full = _full_step(options, count, learned)
     direction = -newton
     if box is not None:
         projected, box = project(box, learned.frame, base, -full * newton)
         direction = projected / full
     slope = jnp.sum(gradient * direction)
-    may_move = has_begun & jnp.isfinite(jnp.sum(direction))
+    may_move = has_begun & ~jnp.isnan(slope + 0 * jnp.sum(direction))
 
-    share, phase, reach = jnp.ones_like(full), guard.phase, guard.reach
+    share, reach, other_step = jnp.ones_like(full), guard.reach, jnp.zeros_like(x)
     # One non-finite evaluation may be a bad batch, and changes nothing. Two mean a bad place.
     waits = (failures == 1) & (seen.extent is None)
-    other_step = jnp.zeros_like(x)
     if options.safeguards:
-        reach = jnp.where(
-            waits | (before.memory.count == 0), reach, _reach(options, guard, learned, verdict)
+        holds = waits | (before.memory.count == 0) | verdict.is_repeat
+        may_move &= ~(guards.needs_pause(learned, before.memory.count > 0) | verdict.is_disputed)
+        if not is_light:
+            holds |= guard.phase != probes.MOVING
+            taken = base, base_value, gradient, direction
+            phase, other_step = _probing(guard, learned, seen, verdict, outcome, taken, box)
+            guard, may_move = guard.in_phase(phase), may_move & (phase == probes.MOVING)
+        reach, share = _trust(
+            options, guard, learned.frame, verdict, outcome, full * direction, holds
         )
-        share = guards.trusted_share(reach, learned.frame, full * direction)
-        margin = probes.rounding(base, seen.extent)
-        promised = squared_norm(before.frame.gradients(before.memory.gradients[-1]))
-        found_nothing = verdict.is_uphill | (
-            verdict.is_finite & (-verdict.outcome.rise <= promised)
-        )
-        has_failed = verdict.is_uphill | (phase != probes.MOVING)
-        is_stalled = _is_stalled(learned, gradient, direction, margin, base_value, has_failed)
-        phase = probes.next_phase(phase, is_stalled, found_nothing)
-        pauses = guards.needs_pause(learned, before.memory.count > 0) | verdict.is_disputed
-        may_move &= ~pauses & (phase == probes.MOVING)
-        free = learned.memory.gradients[-1] - (0 if box is None else box.pressure)
-        plain = learned.frame.user_steps(learned.frame.gradients(free))
-        spanned = jnp.max(ratio(jnp.abs(plain), margin))
-        other_step = jnp.where(is_stalled, probes.probe(phase, free, plain, margin, spanned), 0)
-        if box is not None:
-            other_step = box.limited(base, other_step)
     may_move &= verdict.is_finite | ((seen.extent is not None) & options.safeguards)
 
+    may_move, full, first_size = settle(may_move, full, share * full)
     may_search = may_move & verdict.is_kept
     if options.search_until is None:
         may_search &= learned.clock.age < 1
     step_size, search = search_along(
-        options, seen, direction, share * full, slope, variance, may_search, count
+        options, seen, direction, first_size, slope, variance, may_search, count
     )
     step_size = jnp.where(may_move, step_size, 0)
     from_base = jnp.where(may_move, step_size * direction, other_step)
@@ -184,7 +230,7 @@ def step(
     update = jnp.where(waits, 0, back + from_base)
     is_still = jnp.all(from_base == 0) & ~waits
     is_blocked = ~jnp.isfinite(search.value)
-    guard = guard.in_phase(phase)._replace(
+    guard = guard._replace(
         last_step=jnp.where(waits, guard.last_step, jnp.where(is_still, back, from_base)),
         reach=jnp.where(is_blocked, search.step_size * direction / guards.TRUST_GROWTH, reach),
         damping=jnp.where(waits, guard.damping, jnp.where(may_move, step_size / full, 1)),

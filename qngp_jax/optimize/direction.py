@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import optax
 
 from qngp_jax import _checks, _linalg
-from qngp_jax._arrays import all_finite, as_matrix, full_precision, select
+from qngp_jax._arrays import all_finite, as_matrix, branch, full_precision, select
 from qngp_jax.hessian import posterior
 from qngp_jax.hessian.kernels import Kernel
 from qngp_jax.hessian.memory import Memory
 from qngp_jax.hessian.quadrature import OBSERVATIONS
 from qngp_jax.optimize import flat
 from qngp_jax.optimize.arguments import not_differentiable
-from qngp_jax.optimize.calibration import Calibration, begin, observe
+from qngp_jax.optimize.calibration import Calibration, Change, Point, begin, observe
 from qngp_jax.optimize.frame import Frame
 from qngp_jax.optimize.local import local_direction
 
@@ -79,33 +79,16 @@ class HessianModel:
         return Calibration.empty(num_pairs, size, dtype, dense)
 
     def learn(
-        self,
-        state: Calibration,
-        x: jax.Array,
-        gradient: jax.Array,
-        *,
-        resolution: float,
-        is_repeat: jax.Array,
-        accept: jax.Array,
-        trusted: jax.Array,
-        pressure: jax.Array | None = None,
+        self, state: Calibration, point: Point, resolution: float, is_finite: Any = True
     ) -> Calibration:
-        """Learns from a finite gradient."""
-        state = state.with_noise(self.gradient_noise)
-        return select(
-            state.memory.count == 0,
-            begin(state, x, gradient, resolution, self.prior_mean),
-            observe(
-                state,
-                x,
-                gradient,
-                is_repeat=is_repeat,
-                accept=accept,
-                trusted=trusted,
-                pressure=pressure,
-                merge_repeats=self.kernel is None,
-            ),
-        ).with_noise(self.gradient_noise)
+        """`state` has any known noise in place."""
+        changes = [
+            lambda: state,
+            lambda: begin(state, point.x, point.gradient, resolution, self.prior_mean),
+            lambda: observe(state, point, merge_repeats=self.kernel is None),
+        ]
+        index = is_finite * (1 + jnp.minimum(state.memory.count, 1))
+        return branch(index, changes, state).with_noise(self.gradient_noise)
 
     def direction(
         self, state: Calibration, earlier: Memory, x: jax.Array, gradient: jax.Array
@@ -197,15 +180,10 @@ def scale_by_gp_hessian(
         if x.size == 0:
             return updates, state
         x, gradient = not_differentiable((x, gradient))
-        learned = model.learn(
-            state.calibration,
-            x,
-            gradient,
-            resolution=flat.resolution(params),
-            is_repeat=jnp.all(x == state.calibration.memory.iterates[-1]),
-            accept=jnp.array(True),
-            trusted=jnp.ones((), x.dtype),
-        )
+        before = state.calibration.with_noise(gradient_noise)
+        is_repeat, change = jnp.all(x == before.memory.iterates[-1]), Change.to(before, x, gradient)
+        point = Point(x, gradient, change, is_repeat, jnp.array(True), jnp.ones((), x.dtype))
+        learned = model.learn(before, point, flat.resolution(params))
         direction = model.direction(learned, state.calibration.memory, x, gradient)
         finite = all_finite(x, gradient, direction)
         return flat.unflatten(jnp.where(finite, direction, 0), params), ScaleByGPHessianState(

@@ -30,17 +30,26 @@ def identity_like(matrix: jax.Array) -> jax.Array:
     return jnp.eye(len(matrix), dtype=matrix.dtype) if matrix.ndim == 2 else jnp.ones_like(matrix)
 
 
+def as_square_like(matrix: jax.Array, entries: jax.Array) -> jax.Array:
+    return identity_like(matrix) * entries[None] if matrix.ndim == 2 else entries
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    return matrix.ravel()[:: len(matrix) + 1] if matrix.ndim == 2 else matrix
+
+
 def trace(matrix: jax.Array) -> jax.Array:
-    return jnp.trace(matrix) if matrix.ndim == 2 else jnp.sum(matrix)
+    return jnp.sum(diagonal(matrix))
 
 
-def keep_positive(matrix: jax.Array) -> jax.Array:
-    """Outweighs rounding, which repeated changes of frame could grow into a negative variance."""
+def keep_positive(matrix: jax.Array, total: jax.Array) -> jax.Array:
+    """Outweighs rounding, which repeated changes of frame could grow into a negative variance.
+
+    `total` is the trace.
+    """
     if matrix.ndim == 1:
         return matrix
-    return matrix + jnp.finfo(matrix.dtype).eps * trace(matrix) / len(matrix) * identity_like(
-        matrix
-    )
+    return matrix + jnp.finfo(matrix.dtype).eps / len(matrix) * total * identity_like(matrix)
 
 
 class Frame(NamedTuple):
@@ -76,6 +85,13 @@ class Frame(NamedTuple):
     def gradient_covariance(self, covariance: jax.Array) -> jax.Array:
         return sandwich(self.root, covariance, self.root)
 
-    def then(self, change: "Frame") -> "Frame":
-        # Inverted afresh, or rounding would part the two matrices over a long run.
-        return Frame.from_root(times(self.root, change.root))
+    def then(self, change: "Frame", is_afresh: bool = True) -> "Frame":
+        """Rounding would part the two matrices over a long run, so the inverse is found afresh.
+
+        Or else it takes one step of Newton's iteration, which needs products alone.
+        """
+        root = times(self.root, change.root)
+        if is_afresh:
+            return Frame.from_root(root)
+        inverse = change.inverse_root @ self.inverse_root
+        return Frame(root, (2 * identity_like(root) - inverse @ root) @ inverse)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qngp_jax._arrays import full_precision, varying_like
+from qngp_jax._arrays import varying_like
 from qngp_jax.hessian.kernels import Kernel
 from qngp_jax.optimize import bounds as bounding
 from qngp_jax.optimize import dense, flat, linesearch
@@ -155,7 +155,6 @@ def qngp(
         bounding.check_inside(params, low, high)
         return with_bounds(state, low, high)
 
-    @full_precision
     def update(
         updates: Any,
         state: QNGPState,
@@ -185,9 +184,13 @@ def qngp(
         given = (numbers(state, params), numbers(state, updates), value)
         (x, gradient, value), state = varying_like(not_differentiable((given, state)))
 
+        precision = jax.default_matmul_precision.value
+
         def trial(step: Any, index: jax.Array) -> jax.Array:
             assert value_after is not None
-            return value_after(allowed(step), index)
+            step = allowed(step)
+            with jax.default_matmul_precision(precision):  # the caller's, as `value` had
+                return value_after(step, index)
 
         def allowed(step: Any) -> Any:
             step = as_tree(state, step, params)
@@ -199,7 +202,7 @@ def qngp(
             x, gradient, value, flat.resolution(params), value_after and trial, max_trials, _extent
         )
         inner, box = unbounded(state)
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
             step, new, box = (large if is_large(state) else dense).step(options, inner, seen, box)
             if box is not None:
                 new = new._replace(

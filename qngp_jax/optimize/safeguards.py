@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import ratio, squared_norm
 from qngp_jax.optimize import probes
 from qngp_jax.optimize.calibration import Calibration
-from qngp_jax.optimize.frame import Frame
 
 TRUST_GROWTH = 3.0
 OVERSHOOT_DEVIATIONS = 2.0
@@ -46,46 +44,14 @@ class Guard(NamedTuple):
         return self._replace(is_probing=is_probing, is_settled=phase >= probes.ALONG_SIGNS)
 
 
-class Outcome(NamedTuple):
-    """What the gradients at the ends of a step say about it."""
-
-    rise: jax.Array  # by the trapezoid rule
-    first_slope: jax.Array
-    last_slope: jax.Array
-    deviation: jax.Array  # of a slope
-
-    @classmethod
-    def of(cls, state: Calibration, x: jax.Array, gradient: jax.Array) -> "Outcome":
-        step = x - state.memory.iterates[-1]
-        first, last = jnp.sum(state.memory.gradients[-1] * step), jnp.sum(gradient * step)
-        deviation = jnp.sqrt(state.noise_level()) * jnp.linalg.norm(state.frame.steps(step))
-        return cls((first + last) / 2, first, last, deviation)
-
-    @property
-    def overshot(self) -> jax.Array:
-        return self.rise > OVERSHOOT_DEVIATIONS * self.deviation
-
-
 def is_repeat(guard: Guard, state: Calibration, x: jax.Array, resolution: float) -> jax.Array:
     """Whether the optimiser meant to evaluate its newest point again, or did so within rounding."""
     moved = jnp.abs(x - state.memory.iterates[-1])
-    paused = jnp.all(guard.last_step == 0) & (guard.num_failures == 0)
-    return paused | jnp.all(moved <= resolution * jnp.abs(guard.last_step))
+    flags = jnp.stack([guard.last_step == 0, moved <= resolution * jnp.abs(guard.last_step)])
+    is_paused, is_unmoved = jnp.all(flags, axis=1)
+    return (is_paused & (guard.num_failures == 0)) | is_unmoved
 
 
 def needs_pause(state: Calibration, has_moved: jax.Array) -> jax.Array:
     """Whether to spend the next evaluation on measuring the noise."""
     return ((state.noise.num_repeats == 0) & has_moved) | (state.noise.staleness > PAUSE_AFTER)
-
-
-def reach_after_success(guard: Guard, frame: Frame) -> jax.Array:
-    lengths = squared_norm(frame.steps(jnp.stack([guard.last_step, REACH_KEPT * guard.reach])))
-    return jnp.where(lengths[0] >= lengths[1], guard.last_step, REACH_KEPT * guard.reach)
-
-
-def trusted_share(reach: jax.Array, frame: Frame, step: jax.Array) -> jax.Array:
-    """How much of a step lies within the trust region."""
-    allowed, length = jnp.linalg.norm(frame.steps(jnp.stack([reach, step])), axis=1)
-    return jnp.where(
-        (allowed > 0) & (length > 0), jnp.minimum(1, ratio(TRUST_GROWTH * allowed, length)), 1
-    )
