@@ -28,6 +28,7 @@ from qngp_jax.optimize.direction import scale_by_gp_hessian
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
 from qngp_jax.optimize.minimize import minimize
 from qngp_jax.optimize.qngp import qngp
+from qngp_jax.optimize.scipy_bridge import scipy_method
 from qngp_jax.optimize.upgrade import upgrade_state
 
 __all__ = [
@@ -60,6 +61,7 @@ __all__ = [
     "qngp",
     "scale_by_gp_hessian",
     "scale_by_stochastic_linesearch",
+    "scipy_method",
     "simplex",
     "simulate",
     "smooth",

@@ -110,9 +110,11 @@ def as_matrix(name: str, value: Any, size: int, dtype: Any) -> jax.Array:
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """Picks one of two pytrees, in the dtypes of the second, so that a state keeps its types."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(condition, jnp.asarray(a, b.dtype), b), if_true, if_false
-    )
+
+    def pick(a: Any, b: Any) -> jax.Array:
+        return jnp.where(condition, jnp.asarray(a, jnp.asarray(b).dtype), b)
+
+    return jax.tree.map(pick, if_true, if_false)
 
 
 def live_if(condition: jax.Array, tree: T) -> T:

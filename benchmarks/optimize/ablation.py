@@ -7,7 +7,6 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 
 import qngp_jax as qn
 from benchmarks import report
@@ -22,8 +21,8 @@ def prior_alone(state, gradient, _):
     return state.frame.user_steps(state.frame.gradients(gradient))
 
 
-def constant_prior(moments, sample, age, frame, trusted):
-    return moments, Frame.from_root(jnp.eye(len(sample.position))), 1.0
+def constant_prior(moments, *_):
+    return Frame.from_root(jnp.eye(len(moments.cross)))
 
 
 def last_iterate(average, x, *_):
@@ -33,23 +32,18 @@ def last_iterate(average, x, *_):
 # Options of qngp, and replacements within qngp_jax.optimize.
 VARIANTS = {
     "everything": ({}, {}),
-    "no learned prior mean": ({}, {"calibration.learn_dense": constant_prior}),
+    "no learned prior mean": ({}, {"trend.by_regression": constant_prior}),
     "no faster forgetting": ({}, {"trend.SURPRISE_THRESHOLD": 1e30}),
     "no softening where unexplored": ({}, {"trend.SILENT_FALL": 1.0}),
     "no Student-t weights": ({}, {"noise.DEGREES_OF_FREEDOM": 1e30}),
     "no safeguards": ({"safeguards": False}, {}),
     "no decay": ({}, {"clock.DECAY_POWER": 0.0}),
     "no drift test": ({}, {"clock.DRIFT_THRESHOLD": 1e30}),
-    "no allowance for softening": ({}, {"calibration.allow_for_softening": lambda clock, _: clock}),
+    "no allowance for softening": ({}, {"calibration.softening": lambda turn: 1.0}),
     "no averaging": ({}, {"dense.update_average": last_iterate}),
+    "no correction by the latest steps": ({}, {"direction.local_direction": prior_alone}),
+    "no opening": ({}, {"run.opening.MOST_PARAMETERS": 0}),
 }
-OF_THE_GP = {
-    "the GP": ({}, {}),
-    "without its variance": ({}, {"local.DOUBT": 0.0}),
-    "with secant observations": ({"observation": "secant"}, {}),
-    "no GP": ({}, {"direction.local_direction": prior_alone}),
-}
-BUDGETS = [50, 200, problems.BUDGET]
 
 
 def noise_free_evaluations(optimizer):
@@ -71,7 +65,7 @@ def noise_free_evaluations(optimizer):
 def altered(options, replacements):
     with contextlib.ExitStack() as stack:
         for target, value in replacements.items():
-            module, name = target.split(".")
+            module, name = target.rsplit(".", 1)
             module = importlib.import_module(f"qngp_jax.optimize.{module}")
             stack.enter_context(mock.patch.object(module, name, value))
         yield qn.qngp(**options)
@@ -87,26 +81,12 @@ def row(variant):
         return [variant, *map(optimiser.cell, [*scores, noise_free_evaluations(optimizer)])]
 
 
-def gp_row(variant):
-    columns = [0, *(1 + np.searchsorted(optimiser.CHECKPOINTS, BUDGETS))]
-    with altered(*OF_THE_GP[variant]) as optimizer:
-        medians = [np.median(runs(name, optimizer), axis=0) for name in problems.ALL]
-        exact = optimiser.cell(noise_free_evaluations(optimizer))
-    return [variant, *scipy.stats.gmean(medians)[columns], exact]
-
-
 def main():
-    args = report.options(__doc__, only="")
+    args = report.options(__doc__)
     jax.config.update("jax_enable_x64", True)
-    last = "Evaluations without noise"
-    tables = {
-        "gp": (gp_row, OF_THE_GP, ["Evaluations to 100", *(f"At {n:,}" for n in BUDGETS)]),
-        "ablation": (row, VARIANTS, PROBLEMS),
-    }
-    for name in [args.only] if args.only else tables:
-        measure, variants, header = tables[name]
-        jobs = [(variant,) for variant in variants][: 1 if args.quick else None]
-        report.table(name, ["", *header, last], report.parallel(measure, jobs, args), args)
+    jobs = [(variant,) for variant in VARIANTS][: 1 if args.quick else None]
+    header = ["", *PROBLEMS, "Evaluations without noise"]
+    report.table("ablation", header, report.parallel(row, jobs, args), args)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """The time of one optimiser step, its compile time, and the size of its state."""
 
 import collections
+import json
+import sys
 import time
 
 import jax
@@ -14,15 +16,15 @@ NUM_STEPS = 100  # at every size, so that allocating the state weighs the same o
 Prepared = collections.namedtuple("Prepared", "call compile_time state_size")
 
 
-def prepare(optimizer, size):
-    scales = jnp.geomspace(1, 100, size)
+def prepare(optimizer, size, is_noisy):
+    scales = jnp.geomspace(1, 100 if is_noisy else 1e6, size)  # so that no run is over early
 
     def loss(x):
         return scales @ x**2 / 2
 
     def step(carry, k):
         x, state = carry
-        gradient = scales * x + jnp.sin(k * scales)
+        gradient = scales * x + is_noisy * jnp.sin(k * scales)
         updates, state = optimizer.update(
             gradient, state, x, value=loss(x), grad=gradient, value_fn=loss
         )
@@ -36,21 +38,28 @@ def prepare(optimizer, size):
     return Prepared(lambda: compiled(carry), compile_time, state_size)
 
 
+def measure(size, is_noisy):
+    """For each optimiser: ms a step, seconds to compile, and numbers of state for a parameter."""
+    prepare(optax.sgd(0.1), size, is_noisy)  # the first compile of a process takes longer
+    optimizers = [qn.qngp(), optax.adam(0.01), optax.lbfgs()]
+    runs = [prepare(optimizer, size, is_noisy) for optimizer in optimizers]
+    seconds = report.warm_seconds({index: run.call for index, run in enumerate(runs)}, 5)
+    return [
+        (1e3 * seconds[i] / NUM_STEPS, run.compile_time, run.state_size)
+        for i, run in enumerate(runs)
+    ]
+
+
 def main():
-    args = report.options(__doc__)
-    sizes = [10] if args.quick else [10, 100, 10**4, 10**5, 10**6]
-    optimizers = {"qngp": qn.qngp(), "Adam": optax.adam(0.01), "L-BFGS": optax.lbfgs()}
-    runs = {(size, name): prepare(optimizers[name], size) for size in sizes for name in optimizers}
-    seconds = report.warm_seconds({key: run.call for key, run in runs.items()}, 5)
+    args = report.options(__doc__, released="")
+    jobs = [(size, True) for size in (10, 100, 10**4, 10**6)] + [(10**6, False)]
     rows = []
-    for size in sizes:
-        found = [
-            (1e3 * seconds[size, name] / NUM_STEPS, run.compile_time, run.state_size)
-            for name in optimizers
-            for run in [runs[size, name]]
-        ]
+    for size, is_noisy in jobs[: 1 if args.quick else None]:
+        found = measure(size, is_noisy)
+        if args.released:
+            found.append(report.in_child(__file__, (size, is_noisy), args.released)[0])
         cells = (" / ".join(map(report.cell, column)) for column in zip(*found, strict=True))
-        rows.append([f"{size:,}", *cells])
+        rows.append([f"{size:,}" + ("" if is_noisy else ", no noise"), *cells])
     report.table(
         "optimiser-speed",
         ["Parameters", "ms a step", "Seconds to compile", "State for each parameter"],
@@ -60,4 +69,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(measure(*json.loads(sys.argv[2]))))
+    else:
+        main()

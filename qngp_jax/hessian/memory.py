@@ -30,7 +30,9 @@ class Memory(NamedTuple):
         """If it `replaces` the newest, the others stay."""
 
         def one(rows: jax.Array, new: jax.Array) -> jax.Array:
-            return jnp.concatenate([jnp.where(replaces, rows[:-1], rows[1:]), new[None]])
+            return jnp.concatenate(
+                [jnp.where(replaces, rows[:-1], rows[1:]), jnp.asarray(new)[None]]
+            )
 
         count = jnp.minimum(self.count + jnp.logical_not(replaces), len(self.iterates))
         return Memory(

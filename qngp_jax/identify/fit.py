@@ -1,7 +1,6 @@
 """From a model and data to an estimate with standard errors, in one call."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,10 @@ import jax
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from tqdm import tqdm
 
 from qngp_jax import _checks
 from qngp_jax._arrays import Static
+from qngp_jax._progress import progress_bar
 from qngp_jax.analysis.slopes import about_no_slope, slopeless_leaves
 from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices, diagnosis, noise
@@ -187,12 +186,10 @@ def fit(
     estimator.filter.check_memory(max(len(series.y) for series in data.series), True)
     prior, mesh = _traced_prior(log_prior, data), devices.check_mesh(mesh)
     problem = Problem(parameterisation, held, data.series, prior, noise.seed_of(key), mesh)
-    if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
     # A trial point that overflows is rejected.
     with (
-        tqdm(desc="starting", unit=" filters", disable=not progress, leave=False) as bar,
+        progress_bar(progress, desc="starting", unit=" filters") as bar,
         np.errstate(over="ignore", invalid="ignore"),
         staging.announcing((line := Progress(bar)).compiling),
     ):

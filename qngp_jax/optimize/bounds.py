@@ -93,6 +93,27 @@ def check_pair(bounds: Any) -> None:
         )
 
 
+def warn_of_pairs(bounds: Any, params: Any) -> None:
+    """For two parameters, SciPy's pair for each looks just like our pair of ends."""
+    if (
+        bounds is None
+        or _checks.is_traced(bounds)
+        or not all(isinstance(end, tuple | list) and len(end) == 2 for end in bounds)
+    ):
+        return
+    if sum(map(jnp.size, jax.tree.leaves(params))) != 2 or any(
+        np.ndim(x) for end in bounds for x in end
+    ):
+        return
+    is_scipys = isinstance(bounds, list) and all(isinstance(end, tuple) for end in bounds)
+    if is_scipys or list(bounds[0]) == list(bounds[1]):
+        _checks.warn(
+            f"`bounds` is read as (low, high): the lower bounds {bounds[0]} and the upper ones "
+            f"{bounds[1]}. If those are a pair for each parameter, as in SciPy, pass "
+            "tuple(zip(*bounds))."
+        )
+
+
 def ends(bounds: Any, params: Any) -> tuple[Any, Any]:
     low, high = _one_end("lower", bounds[0], params, -1), _one_end("upper", bounds[1], params, 1)
     for (path, a), b in zip(jax.tree.leaves_with_path(low), jax.tree.leaves(high), strict=True):

@@ -1,42 +1,58 @@
-"""A whole run of `qngp` in one compiled loop."""
+"""A whole run of `qngp` in one call."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.experimental import io_callback
 
 from qngp_jax import _checks
-from qngp_jax._arrays import float_tree, select, split_static, varying_like
+from qngp_jax._arrays import float_tree, split_static, varying_like
+from qngp_jax._progress import progress_bar
 from qngp_jax.optimize import bounds as bounding
-from qngp_jax.optimize import flat, stopping, verification
-from qngp_jax.optimize.direction import DEFAULT_DENSE_UP_TO
-from qngp_jax.optimize.objective import Objective
-from qngp_jax.optimize.qngp import as_tree, numbers, qngp, unbounded, with_bounds
+from qngp_jax.optimize import flat
+from qngp_jax.optimize.qngp import qngp
+from qngp_jax.optimize.run import drivers, errors, opening
+from qngp_jax.optimize.run.course import Course, Plan, Status, Task
+from qngp_jax.optimize.run.errors import Doubt
+from qngp_jax.optimize.run.objective import Objective
 from qngp_jax.optimize.state import QNGPState
+from qngp_jax.programs import staging
 
-RUNNING, EXACT, TOLERANCE, NOISE_LIMITED, BUDGET, NONFINITE, UNAVERAGED, WORSE = range(8)
 MESSAGES = {
-    EXACT: "Converged: the gradient is zero to working precision.",
-    TOLERANCE: "Converged: the gradient is zero within its noise, and the tolerance is met.",
-    NOISE_LIMITED: "Converged: the gradient is zero within its noise. The evaluations ran out, "
-    "and more of them would sharpen the estimate.",
-    BUDGET: "Not converged: the evaluations ran out. Raise `max_evaluations`, and check that the "
-    "objective has a minimum.",
-    NONFINITE: "Not converged: the objective or its gradient stayed NaN or infinite. Start where "
-    "both are finite.",
-    UNAVERAGED: "Not converged: the iterates drift, and their average is not close enough to a "
-    "minimum. Fix a redundant parameter, or raise `max_evaluations`.",
-    WORSE: "Not converged: the run ended above its start, so the start is returned. Check that the "
-    "gradient belongs to the value, and that the objective is smooth.",
+    Status.EXACT: "Converged: the gradient is zero to working precision.",
+    Status.TOLERANCE: "Converged: the gradient is zero within its noise, and the tolerance is met.",
+    Status.NOISE_LIMITED: "Converged: the gradient is zero within its noise. The evaluations ran "
+    "out, and more of them would sharpen the estimate.",
+    Status.BUDGET: "Not converged: the evaluations ran out. Raise `max_evaluations`, and check "
+    "that the objective has a minimum.",
+    Status.NONFINITE: "Not converged: the objective or its gradient stayed NaN or infinite. Start "
+    "where both are finite.",
+    Status.UNAVERAGED: "Not converged: the iterates drift, and their average is not close enough "
+    "to a minimum. Fix a redundant parameter, or raise `max_evaluations`.",
+    Status.WORSE: "Not converged: the run ended above its start, so the start is returned. Check "
+    "that the gradient belongs to the value, and that the objective is smooth.",
+    Status.EDGE: "Not converged: the objective or its gradient is NaN or infinite right beside "
+    "the estimate, which may lie on the edge of its domain. Give `bounds` a little inside that.",
+    Status.PLATEAU: "Not converged: the objective is constant around the start. Start elsewhere, "
+    "and check for a rounding, a clip or an underflow.",
+    Status.INTERRUPTED: "Not converged: the run was cut short, and this is the estimate so far.",
 }
-MAX_FAILURES = 30
-# Without a tolerance, averaging stops once the error is a hundredth of one evaluation's.
-DEFAULT_AVERAGED = 10_000
+DOUBTS = {
+    Doubt.NOT_CONVERGED: " So there are no standard errors.",
+    Doubt.TOO_MANY: " There are no standard errors for more parameters than `dense_up_to`.",
+    Doubt.LEVEL: " Warning: the objective is level in some direction, so there are no standard "
+    "errors. A parameter is redundant, or this is a plateau: try another start.",
+    Doubt.UNRESOLVED: " There are no standard errors, since the noise hides the curvature in some "
+    "direction. Fix a redundant parameter, or raise `max_evaluations`.",
+    Doubt.ON_A_BOUND: " A coordinate on a bound has no standard error.",
+}
 
 _DEFAULT_OPTIMIZER = qngp()
 
@@ -50,7 +66,50 @@ class Trace(NamedTuple):
     params: Any  # the estimate so far; None for more than 100 parameters
 
 
-class MinimizeResult(NamedTuple):
+class _Fields(NamedTuple):
+    params: Any
+    converged: jax.Array
+    status: jax.Array
+    excess_loss: jax.Array
+    num_evaluations: jax.Array
+    num_steps: jax.Array
+    num_nonfinite: jax.Array
+    trace: Trace
+
+
+class _WithErrors:
+    """These lie beside the fields, since programs may unpack a result."""
+
+    stderr: Any = None
+    hessian: Any = None
+    _doubt: Any = None
+
+    def having(self, stderr: Any, hessian: Any, doubt: Any) -> Self:
+        self.stderr, self.hessian, self._doubt = stderr, hessian, doubt
+        return self
+
+    def tree_flatten_with_keys(self: Any) -> tuple[list[Any], None]:
+        names = *self._fields, "stderr", "hessian", "_doubt"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        return cls(*children[:-3]).having(*children[-3:])
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        found = type(self)(**self._asdict() | changes)
+        return found.having(self.stderr, self.hessian, self._doubt)
+
+    @property
+    def message(self: Any) -> str:
+        """Why the run stopped, and why any standard error is NaN."""
+        codes = np.broadcast_arrays(self.status, 0 if self._doubt is None else self._doubt)
+        pairs = zip(*(code.ravel().tolist() for code in codes), strict=True)
+        return "\n".join(MESSAGES[status] + DOUBTS.get(doubt, "") for status, doubt in pairs)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class MinimizeResult(_WithErrors, _Fields):  # type: ignore[misc]
     """What `minimize` found.
 
     Attributes:
@@ -62,26 +121,14 @@ class MinimizeResult(NamedTuple):
       num_steps: steps of the optimiser.
       num_nonfinite: evaluations that were NaN or infinite, and were set aside.
       trace: `value`, `step_size`, `num_evaluations` and `params` at each step.
+      stderr (Any): how far each coordinate may be from the true minimiser, shaped like `params`.
+        NaN where it cannot be trusted, with the reason in `message`, and on a bound.
+      hessian (Any): the curvature there, over the flattened parameters, and NaN likewise. None
+        for more parameters than `dense_up_to`.
     """
 
-    params: Any
-    converged: jax.Array
-    status: jax.Array
-    excess_loss: jax.Array
-    num_evaluations: jax.Array
-    num_steps: jax.Array
-    num_nonfinite: jax.Array
-    trace: Trace
 
-    @property
-    def message(self) -> str:
-        """Why the run stopped."""
-        return "\n".join(MESSAGES[int(status)] for status in jnp.ravel(self.status))
-
-
-class MinimizeResultWithAux(NamedTuple):
-    """A class of its own, since programs may unpack a `MinimizeResult`."""
-
+class _FieldsWithAux(NamedTuple):
     params: Any
     converged: jax.Array
     status: jax.Array
@@ -92,191 +139,143 @@ class MinimizeResultWithAux(NamedTuple):
     trace: Trace
     aux: Any
 
-    @property
-    def message(self) -> str:
-        """Why the run stopped."""
-        return MinimizeResult(*self[:-1]).message
+
+@jax.tree_util.register_pytree_with_keys_class
+class MinimizeResultWithAux(_WithErrors, _FieldsWithAux):  # type: ignore[misc]
+    """A class of its own, since programs may unpack a `MinimizeResult`."""
 
 
-class _Loop(NamedTuple):
-    params: Any
-    state: QNGPState
-    short_average: Any  # over a window so short that a valley hardly bends within it
-    extent: Any
-    trace: Trace
-    num_flat: jax.Array  # gradients that were exactly zero
-    status: jax.Array
-
-
-def _is_noisy(state: QNGPState) -> jax.Array:
-    return (stopping.age(state) >= 1) | (state.value_noise.variance > 0)
-
-
-def _status(loop: _Loop, budget: int, tolerance: jax.Array | None) -> jax.Array:
-    state, box = unbounded(loop.state)
-    if tolerance is None:
-        precise = stopping.age(state) >= DEFAULT_AVERAGED
-    else:
-        precise = stopping.excess_loss(state, box) <= tolerance
-    kept_back = jnp.where(_is_noisy(state), 3 * verification.num_checks(budget), 0)
-    spent = state.count + state.num_trials >= budget - kept_back
-    stationary = jax.lax.cond(
-        precise | spent, lambda: stopping.is_stationary(state, box), lambda: precise & spent & False
+def _result(objective: Objective, found: Any, rows: Any, num_rows: Any, aux: Any = None) -> Any:
+    course, excess, (stderr, hessian, doubt, _) = found
+    counts = course.count + (aux is not None), num_rows, course.num_nonfinite
+    fields = (
+        course.params,
+        course.status < Status.BUDGET,
+        course.status,
+        excess,
+        *counts,
+        Trace(*rows),
     )
-    # Many of them, because a minibatch can have a zero gradient by chance.
-    is_flat = loop.num_flat == state.count
-    outcomes = {
-        EXACT: jnp.where(
-            is_flat, state.count >= min(MAX_FAILURES, budget), stopping.is_settled(state)
-        ),
-        TOLERANCE: stationary & precise,
-        NONFINITE: stopping.num_failures(state) >= min(MAX_FAILURES, budget),
-        NOISE_LIMITED: spent & stationary & (tolerance is None),
-        BUDGET: spent,
-    }
-    return jnp.select(list(outcomes.values()), list(outcomes), RUNNING).astype(jnp.int32)
-
-
-def _descend(
-    objective: Objective,
-    optimizer: optax.GradientTransformationExtraArgs,
-    budget: int,
-    state: QNGPState,
-    start: Any,
-    key: jax.Array,
-    tolerance: jax.Array | None,
-) -> _Loop:
-    is_traced = flat.size_and_dtype(start)[0] <= DEFAULT_DENSE_UP_TO
-
-    def row(state: QNGPState, value: jax.Array) -> Trace:
-        estimate = state.average.params if is_traced else None
-        return Trace(value, state.step_size, state.count + state.num_trials, estimate)
-
-    def step(loop: _Loop) -> _Loop:
-        index = loop.state.count
-        gradient_key, trial_key = jax.random.split(jax.random.fold_in(key, index))
-        value, gradient = objective.value_and_gradient(loop.params, gradient_key)
-        updates, state = optimizer.update(
-            gradient,
-            loop.state,
-            loop.params,
-            value=value,
-            value_fn=objective.value,
-            key=trial_key,
-            max_trials=budget - index - loop.state.num_trials - 1,
-            _extent=loop.extent,
-        )
-        mean, x = numbers(state, state.average.params), numbers(state, loop.params)
-        count = jnp.maximum(stopping.effective_count(state) / verification.SHORTENING, 1)
-        rate = jnp.where(jnp.isfinite(value), 2 / (count + 1), 0)
-        slopes = [jnp.any(leaf != 0) for leaf in jax.tree.leaves(gradient)]
-        loop = _Loop(
-            optax.apply_updates(loop.params, updates),
-            state,
-            jax.tree.map(lambda short, x: short + rate * (x - short), loop.short_average, x),
-            jax.tree.map(lambda most, x: jnp.maximum(most, jnp.abs(x)), loop.extent, mean),
-            jax.tree.map(lambda rows, new: rows.at[index].set(new), loop.trace, row(state, value)),
-            loop.num_flat + (jnp.isfinite(value) & ~jnp.any(jnp.array(slopes))).astype(jnp.int32),
-            loop.status,
-        )
-        return loop._replace(status=_status(loop, budget, tolerance))
-
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros((budget, *leaf.shape), leaf.dtype), row(state, state.step_size)
+    result = (
+        MinimizeResultWithAux(*fields, aux and aux[0])
+        if objective.has_aux
+        else MinimizeResult(*fields)
     )
-    zero, x = jnp.zeros((), jnp.int32), numbers(state, start)
-    first = _Loop(start, state, x, jax.tree.map(jnp.abs, x), blank, zero, zero)
-    return jax.lax.while_loop(lambda loop: loop.status == RUNNING, step, varying_like(first))
+    return result.having(stderr, hessian, doubt)
 
 
-def _verified(
-    objective: Objective, budget: int, end: _Loop, start: Any, key: jax.Array
-) -> tuple[Any, verification.Verification]:
-    """The point to return, and what fresh evaluations say of it."""
-    (state, box), checks = unbounded(end.state), verification.num_checks(budget)
-    first_value, variance = end.trace.value[0], state.value_noise.variance
+def _under_trace(objective: Objective, plan: Plan, task: Task, budget: int, *how: Any) -> Any:
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        task = task._replace(start=varying_like(task.start, objective.value(task.start, task.key)))
 
-    def point(which: jax.Array) -> Any:
-        short = as_tree(state, end.short_average, start)
-        chosen = select(which == verification.SHORT, short, state.average.params)
-        if box is not None:
-            chosen = bounding.clipped(chosen, end.state.guard.low, end.state.guard.high)
-        return select(which == verification.START, start, chosen)
+    def evaluate(params: Any, count: Any) -> Any:
+        return objective.value_and_gradient(params, jax.random.fold_in(task.key, count))
 
-    def sample_at(which: jax.Array) -> verification.Sample:
-        def evaluate(key: jax.Array) -> tuple[jax.Array, Any]:
-            value, gradient = objective.value_and_gradient(point(which), key)
-            gradient = numbers(state, gradient)
-            if box is not None:
-                held = stopping.is_held(state, box)
-                gradient = jax.tree.map(lambda g, held: jnp.where(held, 0, g), gradient, held)
-            return value, gradient
-
-        keys = jax.random.split(jax.random.fold_in(key, budget + which), max(checks, 1))
-        return verification.sample(evaluate, keys, variance)
-
-    is_due = _is_noisy(state) & (end.status != NONFINITE) & (end.status != EXACT) & (checks > 0)
-    is_due &= state.count + state.num_trials + 3 * checks <= budget
-    found = verification.verify(sample_at, first_value, checks, is_due)
-    # Untested, the last value that was kept must serve.
-    last = jnp.where(stopping.age(state) < 1, state.value_noise.expected, first_value)
-    is_worse = last - first_value > verification.DEVIATIONS * jnp.sqrt(2 * variance)
-    rise = jnp.where(is_due, found.rise, jnp.where(is_worse, last - first_value, 0))
-    which = jnp.where(found.is_short, verification.SHORT, verification.LONG)
-    return point(jnp.where(rise > 0, verification.START, which)), found._replace(rise=rise)
+    found = drivers.run(driver := drivers.Traced(plan, task, evaluate, budget), *how)
+    key = jax.random.fold_in(task.key, budget)
+    aux = [objective.aux(found[0].params, key)] if objective.has_aux else None
+    return _result(objective, found, driver.rows, driver.num_rows, aux)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(
+@functools.lru_cache(maxsize=8)
+def _compiled(objective: Objective) -> Any:
+    def evaluate(params: Any, key: jax.Array, count: Any) -> Any:
+        return objective.value_and_gradient(params, jax.random.fold_in(key, count))
+
+    return jax.jit(evaluate)
+
+
+class _Python:
+    """Calls a plain function as its caller would, while the steps keep NumPy's precision."""
+
+    def __init__(self, objective: Objective, key: jax.Array) -> None:
+        self.objective, self.key, self.has_x64 = objective, key, jax.enable_x64.value
+
+    def __call__(self, params: Any, count: Any) -> Any:
+        with jax.enable_x64(self.has_x64):
+            key = jax.random.fold_in(self.key, int(count)) if self.objective.takes_key else None
+            return self.objective.in_python(params, key)
+
+    def value(self, params: Any, key: jax.Array) -> jax.Array:
+        def call(params: Any, words: Any) -> Any:
+            return self(params, np.asarray(words)[0] >> 1)[0]
+
+        like = jax.ShapeDtypeStruct((), flat.size_and_dtype(params)[1])
+        return io_callback(call, like, params, jax.random.key_data(key))
+
+
+def _from_host(
     objective: Objective,
-    optimizer: optax.GradientTransformationExtraArgs,
-    budget: int,
-    start: Any,
-    key: jax.Array,
-    tolerance: jax.Array | None,
-    ends: tuple[Any, Any] | None,
-) -> MinimizeResult | MinimizeResultWithAux:
-    state = optimizer.init(start)
+    python: _Python | None,
+    plan: Plan,
+    task: Task,
+    callback: Any,
+    progress: Any,
+    *how: Any,
+) -> Any:
+    def evaluate(params: Any, count: Any) -> Any:
+        return (
+            python(params, count)[:2] if python else _compiled(objective)(params, task.key, count)
+        )
+
+    def on_step(course: Course) -> None:
+        bar.update()
+        if callback is not None:
+            estimate = course.state.average.params
+            callback(
+                objective.static.joined(jax.tree.map(np.array, estimate) if python else estimate)
+            )
+
+    def result(found: Any, aux: Any = None) -> Any:
+        blank = drivers.Row(np.zeros(0), np.zeros(0), np.zeros(0, np.int32), None)
+        rows = (
+            jax.tree.map(lambda *a: np.array(list(map(np.asarray, a))), *driver.rows)
+            if driver.rows
+            else blank
+        )
+        plain = _result(objective, found, rows, np.int32(len(driver.rows)), aux and [None])
+        plain = jax.tree.map(np.array if python else jnp.asarray, plain)
+        return plain._replace(
+            params=objective.static.joined(plain.params), **{"aux": aux[0]} if aux else {}
+        )
+
+    def so_far() -> Any:
+        course = driver.course or Course._make([0] * len(Course._fields))
+        params = course.state.average.params if driver.course else task.start
+        course = course._replace(params=params, status=np.int32(Status.INTERRUPTED))
+        return result((course, np.inf, errors.none(jax.device_get(params), Doubt.NOT_CONVERGED)))
+
+    driver = drivers.OnHost(plan, task, evaluate, on_step)
+    with progress_bar(progress, desc="minimising", unit=" evaluations", delay=1) as bar:
+        try:
+            found = drivers.run(driver, *how)
+            if not objective.has_aux:
+                return result(found)
+            if python:
+                return result(found, [python(found[0].params, task.budget)[2]])
+            return result(
+                found, [objective.aux(found[0].params, jax.random.fold_in(task.key, task.budget))]
+            )
+        except (KeyboardInterrupt, StopIteration):
+            return so_far()
+        except Exception as error:
+            if driver.rows:
+                error.result = so_far()  # type: ignore[attr-defined]
+                error.add_note("qn.minimize's estimate so far is this error's `result.params`.")
+            raise
+
+
+def _ends(optimizer: Any, params: Any, bounds: Any) -> tuple[Any, Any] | None:
+    bounding.check_pair(bounds)
+    bounding.warn_of_pairs(bounds, params)
+    state = jax.eval_shape(optimizer.init, params)
     if not isinstance(state, QNGPState):
         raise TypeError("`optimizer` must come from qn.qngp(...). Run others in your own loop.")
-    if isinstance(state.guard, bounding.Bounded):
-        if ends is not None:
-            raise ValueError("`bounds` are given to both `minimize` and its `optimizer`. Keep one.")
-        ends = state.guard.low, state.guard.high
-    if ends is not None:
-        start = bounding.clipped(start, *ends)
-        state = with_bounds(optimizer.init(start), *ends)
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        start = varying_like(start, objective.value(start, key))
-
-    budget -= objective.has_aux
-    end = _descend(objective, optimizer, budget, state, start, key, tolerance)
-    params, found = _verified(objective, budget, end, start, key)
-    excess = stopping.excess_loss(*unbounded(end.state))
-    excess *= jnp.where(found.is_short, verification.SHORTENING, 1)
-    is_rough = found.is_short & (False if tolerance is None else excess > tolerance)
-    status = jnp.where(
-        (end.status < BUDGET) & (found.has_failed | is_rough), UNAVERAGED, end.status
-    )
-    # A start that was already at the minimum beats any average, by about the average's error.
-    slack = 10 * excess + 16 * flat.resolution(start) * jnp.abs(end.trace.value[0])
-    status = jnp.where(found.rise > jnp.where(status < BUDGET, slack, 0), WORSE, status)
-    spent = end.state.count + end.state.num_trials + objective.has_aux
-    result = MinimizeResult(
-        params=params,
-        converged=status < BUDGET,
-        status=status,
-        excess_loss=jnp.where((status == NONFINITE) | (status == WORSE), jnp.inf, excess),
-        num_evaluations=spent + found.num_tested * verification.num_checks(budget),
-        num_steps=end.state.count,
-        num_nonfinite=end.state.num_nonfinite + found.num_nonfinite,
-        trace=end.trace,
-    )
-    if not objective.has_aux:
-        return result
-    return MinimizeResultWithAux(
-        *result, objective.aux(params, jax.random.fold_in(key, budget + 3))
-    )
+    if not isinstance(state.guard, bounding.Bounded):
+        return bounds and bounding.ends(bounds, params)
+    if bounds is not None:
+        raise ValueError("`bounds` are given to both `minimize` and its `optimizer`. Keep one.")
+    return jax.jit(lambda params: optimizer.init(params).guard[1:3])(params)
 
 
 def minimize(
@@ -290,8 +289,13 @@ def minimize(
     bounds: tuple[Any, Any] | None = None,
     tolerance: float | None = None,
     optimizer: optax.GradientTransformationExtraArgs | None = None,
+    jit: bool = True,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Minimises the expected value of a noisy function with `qngp`.
+
+    An interrupt returns the estimate so far. An exception from `fun` carries it as `result`.
 
     Args:
       fun: `fun(params, key)`, a JAX function that returns a noisy scalar, or `fun(params)`.
@@ -305,6 +309,9 @@ def minimize(
         moved onto them.
       tolerance: stop once the objective is estimated to lie within this much of its minimum.
       optimizer: a `qngp(...)` with options of your own.
+      jit: False calls any Python function, with NumPy's arrays in and out. It needs `has_gradient`.
+      callback: called with the estimate after each step. It may end the run with StopIteration.
+      progress: whether to show a progress bar. By default, in a terminal or a notebook.
 
     Returns:
       A `MinimizeResult`, which with `has_aux` also has the `aux` at the estimate.
@@ -318,8 +325,47 @@ def minimize(
     if has_aux and budget < 2:
         raise ValueError("`has_aux` needs an evaluation of its own. Raise `max_evaluations`.")
     _checks.in_range("tolerance", tolerance, 0, math.inf, "()")
-    bounding.check_pair(bounds)
+    if not (jit or has_gradient):
+        raise ValueError(
+            "With `jit=False` nothing can differentiate `fun`. Have it return (value, gradient), "
+            "with `has_gradient=True`, or write it in JAX. For values alone, use a method that "
+            'needs no gradient, such as scipy.optimize.minimize(method="COBYQA").'
+        )
     params, static = split_static(params)
+    objective = Objective.of(fun, static, key is not None, has_gradient, has_aux)
+    key = jax.random.key(0) if key is None else _checks.typed_key(key)
+    python, optimizer = None if jit else _Python(objective, key), optimizer or _DEFAULT_OPTIMIZER
+    with contextlib.nullcontext() if jit else jax.enable_x64():
+        params, is_traced = _checked_start(params), False
+        ends = _ends(optimizer, params, bounds)
+        params = params if ends is None else bounding.clipped(params, *ends)
+        if jit:
+            objective, is_traced = objective.as_it_is_now(params, key)
+        # Ordinarily the evaluation after a step is that step's trial.
+        options = getattr(optimizer.update, "options", None)
+        searches = options is None or not options.safeguards or options.search_until is not None
+        plan = Plan(optimizer, (python or objective).value if searches else None)
+        size, dtype = flat.size_and_dtype(params)
+        limit = jnp.asarray(np.nan if tolerance is None else tolerance, dtype)
+        task = Task(params, np.int32(min(budget, 2**31 - 1) - has_aux), limit, key)
+        opens = options is not None and options.are_defaults and ends is None
+        opens &= size <= opening.MOST_PARAMETERS and (objective.takes_key or not jit)
+        if not (is_traced or _checks.is_traced(task, ends) or staging.is_staging()):
+            return _from_host(objective, python, plan, task, callback, progress, ends, opens)
+    if python or callback:
+        raise TypeError(
+            "`jit=False` and `callback` cannot be used under jit or vmap. Use a Python loop."
+        )
+    _checks.fits_in_memory(
+        f"A trace of {budget:,} evaluations",
+        budget * (3 + min(size, 100)) * 4,
+        "Lower `max_evaluations`.",
+    )
+    result = _under_trace(objective, plan, task, budget, ends, opens)
+    return result._replace(params=static.joined(result.params))
+
+
+def _checked_start(params: Any) -> Any:
     params = float_tree(params)
     for path, leaf in jax.tree.leaves_with_path(params):
         if not _checks.is_traced(leaf) and not np.isfinite(np.asarray(leaf, complex)).all():
@@ -327,18 +373,4 @@ def minimize(
             raise ValueError(f"`params{name}` holds NaN or infinity. Start from finite values.")
     if flat.size_and_dtype(params)[0] == 0:
         raise ValueError("`params` is empty. Give at least one number to optimise.")
-    objective = Objective.of(fun, static, key is not None, has_gradient, has_aux)
-    key = jax.random.key(0) if key is None else _checks.typed_key(key)
-    result = _run(
-        objective.as_it_is_now(params, key),
-        optimizer or _DEFAULT_OPTIMIZER,
-        budget,
-        params,
-        key,
-        tolerance,
-        None if bounds is None else bounding.ends(bounds, params),
-    )
-    if not _checks.is_traced(result):
-        count = int(result.num_steps)
-        result = result._replace(trace=jax.tree.map(lambda rows: rows[:count], result.trace))
-    return result._replace(params=static.joined(result.params))
+    return params

@@ -151,6 +151,7 @@ def qngp(
         state = first_state(options, params)
         if bounds is None or not jax.tree.leaves(params):
             return state
+        bounding.warn_of_pairs(bounds, params)
         low, high = bounding.ends(bounds, params)
         bounding.check_inside(params, low, high)
         return with_bounds(state, low, high)
@@ -210,4 +211,5 @@ def qngp(
                 )
             return allowed(step), _in_types_of(new, state)
 
+    update.options = options  # type: ignore[attr-defined]  # for `minimize`
     return optax.GradientTransformationExtraArgs(init, update)

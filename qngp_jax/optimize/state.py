@@ -45,6 +45,21 @@ class Options:
     search_until: Any
     safeguards: bool
 
+    @property
+    def are_defaults(self) -> bool:
+        """Whether everything is left to be learned."""
+        model = self.model
+        given = (
+            model.memory,
+            model.prior_mean,
+            model.kernel,
+            model.gradient_noise,
+            model.dense_up_to,
+        )
+        return self.safeguards and all(
+            q is None for q in (*given, self.decay_after, self.search_until)
+        )
+
     def is_large(self, size: int) -> bool:
         """The paper's quantities refer to one flat vector, so any of them keeps that form."""
         model = self.model

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import qngp_jax as qn
 from benchmarks.cases import problems
 from qngp_jax import plot
-from qngp_jax.optimize import verification
+from qngp_jax.optimize.run import verification
 
 KEY = jax.random.key(0)
 
@@ -101,15 +101,14 @@ def test_no_average_is_taken_across_a_curved_valley():
     assert {bool(result.converged) for result in results if "drift" in result.message} == {False}
 
 
-@jax.jit
 def verified(points, noise):
-    def sample_at(which):
-        def evaluate(error):
-            return points[which] ** 2 / 2 + error[0], points[which] + error[1:]
-
-        return verification.sample(evaluate, noise[which], jnp.zeros(()))
-
-    return verification.verify(sample_at, points[-1] ** 2 / 2, 24, jnp.array(True))
+    found, count = verification.Verification.begin((jnp.zeros(()), jnp.zeros(3))), 0
+    after = jax.jit(verification.Verification.after)
+    while (which := int(found.which)) != verification.TESTED:
+        error, count = noise[which, count % 24], count + 1
+        new = points[which] ** 2 / 2 + error[0], points[which] + error[1:]
+        found = after(found, new, 24, points[-1] ** 2 / 2, 0.0)
+    return count / 24, found.has_failed, found.rise > 0
 
 
 @pytest.mark.parametrize(
@@ -129,9 +128,7 @@ def test_each_candidate_is_tested_until_one_passes(
 ):
     noise = np.random.default_rng(0).normal(size=(3, 24, 4))
     noise[:, : int(24 * nan_share)] = np.nan
-    found = verified(np.array(long_short_start, float), noise)
-    assert (found.num_tested, found.has_failed, found.rise > 0) == tested_failed_worse
-    assert found.num_nonfinite == found.num_tested * 24 * nan_share
+    assert verified(np.array(long_short_start, float), noise) == tested_failed_worse
 
 
 def test_a_gradient_that_leads_uphill_returns_the_start():
@@ -337,3 +334,65 @@ def test_differentiating_it_is_refused_in_one_error():
 def test_mistakes_are_named(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         qn.minimize(**{"fun": lambda x, key: x @ x, "params": np.ones(2), "key": KEY} | change)
+
+
+def test_a_constant_plateau_is_no_minimum():
+    result = qn.minimize(lambda x: jnp.sum(jnp.floor(x) ** 2), np.array([3.5, 4.5]))
+    assert not result.converged and "constant around the start" in result.message
+
+
+def test_a_plateau_reached_on_the_way_has_a_warning():
+    result = qn.minimize(lambda x: jnp.maximum(x[0], 0) ** 3 + (x[1] - 1) ** 2, np.array([-1.0, 3]))
+    assert "level in some direction" in result.message and np.isnan(result.stderr).all()
+
+
+def test_standard_errors_match_the_sandwich():
+    hessian, deviations = np.array([[2.0, 1], [1, 30]]), np.array([0.3, 1])
+
+    def fun(x, key):
+        return x @ hessian @ x / 2, hessian @ x + deviations * jax.random.normal(key, (2,))
+
+    options = {"has_gradient": True, "max_evaluations": 300}
+    runs = [qn.minimize(fun, [3, 3], key=key, **options) for key in jax.random.split(KEY, 20)]
+    inverse = np.linalg.inv(hessian)
+    efficient = np.sqrt(np.diag(inverse * deviations[None] ** 2 @ inverse) / 300)
+    assert_allclose(np.nanmedian([run.stderr for run in runs], axis=0), 1.3 * efficient, rtol=0.3)
+    curvature = np.nanmedian([np.diag(run.hessian) for run in runs], axis=0)
+    assert_allclose(curvature, np.diag(hessian), rtol=0.25)
+
+
+def test_a_coordinate_on_a_bound_has_no_standard_error():
+    result = qn.minimize(lambda x: jnp.sum((x - 3) ** 2), np.zeros(2), bounds=(0, [1, 5]))
+    assert np.isnan(result.stderr).tolist() == [True, False] and "on a bound" in result.message
+
+
+def test_twenty_five_evaluations_near_the_noise_limit_of_a_quadratic():
+    problem = problems.quadratic(2, 100)
+    options = {"has_gradient": True, "max_evaluations": 25}
+    runs = [
+        qn.minimize(problem.sample, problem.start(key), key=key, **options)
+        for key in jax.random.split(KEY, 9)
+    ]
+    assert np.median([problem.score(run.params) for run in runs]) * 25 / problems.BUDGET < 3
+
+
+@pytest.mark.parametrize("law", ["antoine", "arrhenius"])
+def test_badly_scaled_least_squares_is_solved_or_says_not(float32, law):
+    kelvin = np.linspace(280, 370, 12)
+    curve, truth, start = {
+        "antoine": (lambda b: b[0] - b[1] / (kelvin + b[2]), [8.1, 1730, -39.7], [5, 1000, 0]),
+        "arrhenius": (
+            lambda b: b[0] * jnp.exp(-b[1] / kelvin) + b[2],
+            [1e6, 5e3, 0],
+            [1e5, 4e3, 0],
+        ),
+    }[law]
+    y = np.asarray(curve(np.array(truth))) + 1e-3 * np.random.default_rng(0).normal(size=12)
+    result = qn.minimize(lambda b: jnp.sum((curve(b) - y) ** 2), np.array(start, float))
+    lowest = np.sum((curve(np.array(truth)) - y) ** 2)
+    assert np.sum((curve(result.params) - y) ** 2) < 1.05 * lowest or not result.converged
+
+
+def test_two_pairs_for_two_parameters_warn():
+    with pytest.warns(UserWarning, match="as in SciPy"):
+        qn.minimize(lambda x: x @ x, np.ones(2), bounds=[(0, 5), (0, 5)])

@@ -11,9 +11,9 @@ import numpy as np
 
 from qngp_jax.identify.climbers.base import Climber, Footing, allowed_share, rough_whitening
 from qngp_jax.identify.objective import Evaluations
-from qngp_jax.optimize import stopping
 from qngp_jax.optimize.averaging import averaged_params, effective_count
 from qngp_jax.optimize.qngp import QNGPState, qngp
+from qngp_jax.optimize.run import stopping
 from qngp_jax.programs import compiling
 
 # The first step is half of Newton's, since the guess is rough.

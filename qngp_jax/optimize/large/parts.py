@@ -35,13 +35,6 @@ def mean_square(part: jax.Array) -> jax.Array:
     return jnp.sum(part**2) / max(part.size, 1)
 
 
-def inner_products(rows: jax.Array) -> jax.Array:
-    """Of the slices along the first axis. An explicit mesh must be told that all devices get it."""
-    sharding, axes = jax.typeof(rows).sharding, tuple(range(1, rows.ndim))
-    whole = jax.NamedSharding(sharding.mesh, jax.P()) if any(sharding.spec) else None
-    return jax.lax.dot_general(rows, rows, ((axes, axes), ((), ())), out_sharding=whole)
-
-
 def when(condition: jax.Array, change: Callable[[T], T], value: T, *references: Any) -> T:
     """A loop of one pass or none. Unlike a branch, it never copies what it leaves alone."""
 

@@ -1,27 +1,27 @@
 """Quasi-Newton steps for as long as gradients stand far above their noise.
 
-The GP's prior mean is a diagonal, updated as by Gilbert and Lemaréchal. The noise is measured by
-evaluating a point again.
+They are L-BFGS's, from a diagonal that is updated as by Gilbert and Lemaréchal. The noise is
+measured by evaluating a point again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from qngp_jax._arrays import ratio
-from qngp_jax.optimize import local, probes
+from qngp_jax._arrays import ratio, varying_like
+from qngp_jax.optimize import probes
 from qngp_jax.optimize.bounds import Box
 from qngp_jax.optimize.flat import Parts
 from qngp_jax.optimize.large import parts
 from qngp_jax.optimize.large.parts import each, largest, total
 from qngp_jax.optimize.safeguards import OVERSHOOT_DEVIATIONS, SLACK_DEVIATIONS
-from qngp_jax.optimize.state import Evaluation, Options
+from qngp_jax.optimize.state import Evaluation
 
 MOST_NOISE = 0.01  # of a gradient's energy
 GROWTH = 10.0  # of a step over the recent ones
 CUT = 0.3
+FLATTEST = 1e-6  # the least curvature that a pair can show, as a share of the diagonal's
 SOFTENING = 4.0  # after a step too short to show curvature
 REPEAT_EVERY = (10, 200)  # with noise, and without
 
@@ -34,7 +34,7 @@ class Secants(NamedTuple):
     value: jax.Array
     steps: Parts  # a ring
     changes: Parts
-    metric: Parts  # the inverse of the prior mean
+    metric: Parts  # the diagonal's inverse
     step: Parts  # the next one, from `point`
     share: jax.Array  # of the quasi-Newton step that it is
     damping: jax.Array
@@ -82,7 +82,7 @@ def first_metric(x: Parts, gradient: Parts, resolution: float) -> Parts:
 def _updated_metric(metric: Parts, step: Parts, change: Parts, noise: jax.Array) -> Parts:
     along = total(jnp.multiply, step, change)
     stretched = total(lambda d, y: d * y**2, metric, change)
-    length = total(lambda d, s: ratio(s**2, d), metric, step)
+    length = _length(metric, step)
     shows = (along > 0) & (total(jnp.square, change) > 10 * noise)
 
     def updated(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
@@ -93,31 +93,45 @@ def _updated_metric(metric: Parts, step: Parts, change: Parts, noise: jax.Array)
     return each(updated, metric, step, change)
 
 
-def _newton_step(
-    options: Options, state: Secants, free: Parts, level: jax.Array
-) -> tuple[Parts, jax.Array, jax.Array]:
-    """B g, its inner product with g, and the share of it that recent steps give reason to trust."""
+def _newton_step(state: Secants, free: Parts) -> tuple[Parts, jax.Array, jax.Array]:
+    """B g, its inner product with g, and the share of it that recent steps give reason to trust.
+
+    Gradients are nearly exact here, so that the two loops of L-BFGS serve.
+    """
     count = len(state.steps[0])
+    known = jnp.minimum(state.num_pairs, count)
 
-    def rows(d: jax.Array, s: jax.Array, y: jax.Array, g: jax.Array) -> jax.Array:
-        root = jnp.sqrt(d)[None]
-        return jnp.concatenate([ratio(s, root), y * root, g[None] * root])
+    def pair(age: jax.Array) -> tuple[Parts, Parts]:
+        slot = (state.num_pairs - 1 - age) % count
+        return each(lambda s: s[slot], state.steps), each(lambda y: y[slot], state.changes)
 
-    framed = each(rows, state.metric, state.steps, state.changes, free)
-    oldest_first = (state.num_pairs + jnp.arange(count, dtype=jnp.int32)) % count
-    order = jnp.concatenate([oldest_first, count + oldest_first, jnp.array([2 * count], jnp.int32)])
-    gram = sum(map(parts.inner_products, framed))[order][:, order]  # type: ignore[index]
-    lengths, level = jnp.diag(gram)[:count], level * gram[-1, -1]
-    band = (2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)).astype(gram.dtype)
-    window = local.Window(gram, level * band, level, jnp.zeros_like(level))
-    weights = local.combination(window, local.UNDER_DIAGONAL_MEAN, options.model.observation, 0)
-    products = gram @ weights
-    trusted = jnp.sqrt(ratio(GROWTH**2 * jnp.max(lengths), products @ weights))
-    weights = jnp.zeros_like(weights).at[order].set(weights)
-    newton = each(
-        lambda d, rows: jnp.sqrt(d) * jnp.tensordot(weights, rows, 1), state.metric, framed
+    def backward(age: jax.Array, carry: Any) -> Any:
+        (rest, found), (step, change) = carry, pair(age)
+        bend, length = total(jnp.multiply, step, change), _length(state.metric, step)
+        inverse = jnp.where(bend > FLATTEST * length, 1 / bend, 0)
+        share = inverse * total(jnp.multiply, step, rest)
+        rest = each(lambda q, y: q - share * y, rest, change)
+        return rest, found.at[age].set(jnp.stack([inverse, share, length]))
+
+    def forward(turn: jax.Array, newton: Parts) -> Parts:
+        (step, change), (inverse, share, _) = pair(known - 1 - turn), found[known - 1 - turn]
+        share -= inverse * total(jnp.multiply, change, newton)
+        return each(lambda p, s: p + share * s, newton, step)
+
+    first = varying_like((free, jnp.zeros((count, 3), state.value.dtype)), state.value)
+    rest, found = jax.lax.fori_loop(0, known, backward, first)
+    newton = jax.lax.fori_loop(0, known, forward, each(jnp.multiply, state.metric, rest))
+    trusted = GROWTH * jnp.sqrt(ratio(jnp.max(found[:, 2]), _length(state.metric, newton)))
+    return (
+        newton,
+        total(jnp.multiply, newton, free),
+        jnp.where(trusted > 0, jnp.minimum(trusted, 1), 1),
     )
-    return newton, products[-1], jnp.where(trusted > 0, jnp.minimum(trusted, 1), 1)
+
+
+def _length(metric: Parts, step: Parts) -> jax.Array:
+    """Squared."""
+    return total(lambda d, s: ratio(s**2, d), metric, step)
 
 
 def _is_uphill(
@@ -135,7 +149,6 @@ def _is_uphill(
 
 
 def advance(
-    options: Options,
     state: Secants,
     seen: Evaluation,
     is_finite: jax.Array,
@@ -201,7 +214,7 @@ def advance(
             box.high,
         )
     energy = total(jnp.square, free)
-    newton, decrease, share = _newton_step(options, new, free, ratio(noise, energy))
+    newton, decrease, share = _newton_step(new, free)
     if box is not None:
         newton = each(lambda p, f, g: jnp.where(f == g, p, 0), newton, free, new.gradient)
     margins = each(probes.rounding, new.point, seen.extent or [None] * len(step))

@@ -48,9 +48,7 @@ def _by_secants(
 ) -> tuple[Parts, QNGPState, jax.Array]:
     large = state.calibration
     variance = state.value_noise.variance_given(seen.value)
-    new, is_kept, is_useful, slope = secants.advance(
-        options, large.secants, seen, is_finite, variance, box
-    )
+    new, is_kept, is_useful, slope = secants.advance(large.secants, seen, is_finite, variance, box)
     may_search = is_kept & is_useful & (slope < 0)
     size, search = search_along(
         options, seen, new.step, jnp.ones_like(slope), slope, variance, may_search, state.count

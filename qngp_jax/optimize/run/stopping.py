@@ -27,6 +27,10 @@ def age(state: QNGPState) -> jax.Array:
     return state.calibration.adaptive.age if is_large(state) else state.calibration.clock.age
 
 
+def is_noisy(state: QNGPState) -> jax.Array:
+    return (age(state) >= 1) | (state.value_noise.variance > 0)
+
+
 def effective_count(state: QNGPState) -> jax.Array:
     return (adaptive if is_large(state) else averaging).effective_count(age(state))
 

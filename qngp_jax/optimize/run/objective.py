@@ -8,11 +8,30 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from qngp_jax import _checks
 from qngp_jax._arrays import Static
 from qngp_jax.optimize import flat
 from qngp_jax.optimize.arguments import differentiated, scalar
-from qngp_jax.programs.tracing import fingerprint
+from qngp_jax.programs.tracing import fingerprint, is_key
+
+PLAIN = "pass `jit=False` and have it return (value, gradient), with `has_gradient=True`."
+
+
+def _plain(array: Any) -> np.ndarray:
+    """PyTorch's tensors too."""
+    return np.asarray(array.detach().cpu() if hasattr(array, "detach") else array)
+
+
+def _numbers_in(program: Any) -> list[bytes]:
+    literals = [var.val for item in program.eqns for var in item.invars if hasattr(var, "val")]
+    constants = [
+        const
+        for const in program.consts
+        if np.size(const) < 10**6 and not is_key(jax.typeof(const))
+    ]
+    return [np.asarray(number).tobytes() for number in (*literals, *constants)]
 
 
 def _accepts(fun: Callable[..., Any], count: int) -> bool:
@@ -49,14 +68,46 @@ class Objective:
             fun = functools.partial(fun)
         return cls(fun, static, takes_key, has_gradient, has_aux)
 
-    def as_it_is_now(self, params: Any, key: jax.Array) -> "Objective":
-        def arrays(params: Any, key: jax.Array) -> list[Any]:
-            return jax.tree.leaves(self._call(params, key))
+    def as_it_is_now(self, params: Any, key: jax.Array) -> tuple["Objective", bool]:
+        """Also says whether it closes over traced values."""
 
-        program = jax.make_jaxpr(arrays)(params, key)
-        return dataclasses.replace(self, operations=fingerprint(program).digest)
+        def traced() -> Any:
+            return jax.make_jaxpr(lambda *given: jax.tree.leaves(self._call(*given)))(params, key)
 
-    def _call(self, params: Any, key: jax.Array) -> tuple[jax.Array, Any, Any]:
+        try:
+            program = traced()
+        except Exception as error:
+            if not isinstance(error, jax.errors.JAXTypeError) and "racer" not in str(error):
+                raise
+            raise TypeError(
+                f"JAX cannot trace `fun`. Write it with jax.numpy, or {PLAIN}"
+            ) from error
+        is_closed = _checks.is_traced(program.consts)
+        if not is_closed and _numbers_in(program) != _numbers_in(traced()):
+            raise TypeError(
+                "`fun` changes from call to call, as with NumPy's random numbers, which compiling "
+                f"would freeze. Draw its noise from a `key`, or {PLAIN}"
+            )
+        return dataclasses.replace(self, operations=fingerprint(program).digest), is_closed
+
+    def in_python(self, params: Any, key: Any) -> tuple[np.ndarray, Any, Any]:
+        """For NumPy's arrays, in and out: the value, the gradient and the auxiliary data."""
+        value, aux, gradient = self._call(jax.tree.map(np.array, params), key)
+        structure: Any = jax.tree.structure(params)
+        try:
+            leaves = map(_plain, structure.flatten_up_to(gradient))
+        except ValueError as error:
+            raise ValueError(
+                f"The gradient of `fun` must be shaped like `params`. {error}"
+            ) from None
+        gradient = structure.unflatten(leaves)
+        differentiated(gradient, params)
+        if (value := _plain(value)).size != 1:
+            raise ValueError("The value of `fun` must be one real number.")
+        gradient = jax.tree.map(lambda g, x: g.conj().astype(x.dtype), gradient, params)
+        return value.reshape(()).astype(flat.size_and_dtype(params)[1]), gradient, aux
+
+    def _call(self, params: Any, key: jax.Array) -> tuple[Any, Any, Any]:
         """The value, the auxiliary data and the gradient, where `fun` gives them."""
         params, gradient, aux = self.static.joined(params), None, None
         result = self.fun(params, key) if self.takes_key else self.fun(params)

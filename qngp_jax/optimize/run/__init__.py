@@ -1,0 +1,1 @@
+"""The stages of `minimize`, each of which takes one evaluation and names the next point."""
