@@ -14,7 +14,7 @@ PUBLIC = {
     "Normal Poisson Simulator SquaredExponential StateSpaceModel StudentT averaged_params fit "
     "forecast hessian_posterior interval kalman_filter log_likelihood minimize models "
     "particle_filter positive positive_definite profile_likelihood qngp scale_by_gp_hessian "
-    "scale_by_stochastic_linesearch simplex simulate smooth upgrade_state",
+    "scale_by_stochastic_linesearch scipy_method simplex simulate smooth upgrade_state",
     qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian markov_switching "
     "nonlinear_benchmark sir stochastic_volatility",
     plot: "diagnostics effective_sample_size forecast loss parameters profile residuals states",

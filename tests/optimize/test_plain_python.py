@@ -23,7 +23,7 @@ def noisy_bowl(x, random, centre=2.0):
 
 
 def test_it_takes_the_same_steps_as_a_compiled_function():
-    def in_jax(x):
+    def in_jax(x, key):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
     plain, compiled = qn.minimize(rosenbrock, [-1.2, 1], **PLAIN), qn.minimize(in_jax, [-1.2, 1])

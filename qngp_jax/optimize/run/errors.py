@@ -55,9 +55,8 @@ def _amid_noise(state: QNGPState, free: jax.Array) -> tuple[jax.Array, jax.Array
     hessian = matching_curvature(
         positions + rounding, cross, gradients + rounding, jnp.zeros_like(total)
     )
-    noise = (
-        free @ (gradients - explained.T @ explained) @ free * (mean_energy(learned.clock) / total)
-    )
+    residuals = free @ (gradients - explained.T @ explained) @ free
+    noise = residuals * (mean_energy(learned.clock) / trace(residuals))
     slope = free @ learned.frame.gradients(state.average.gradient)
     inverse = _linalg.inv(hessian)
     covariance = (
@@ -65,7 +64,9 @@ def _amid_noise(state: QNGPState, free: jax.Array) -> tuple[jax.Array, jax.Array
     )
     correlations = _linalg.solve_lower(_linalg.cholesky(gradients + rounding), explained.T)
     least = _linalg.eigh(correlations @ correlations.T)[0][0]
-    return hessian, covariance, least * learned.moments.count
+    known = least * learned.moments.count
+    # A curvature that chance has made too large must not make the errors too small.
+    return hessian, covariance * (1 + RESOLVED / known), known
 
 
 def of(course: Course, gradient: Any) -> Errors:

@@ -23,6 +23,7 @@ FIRST_REACH = 10.0  # times the probes
 GROWTH, CUT = 2.5, 0.35  # of the trust region
 MOST_TURN = (0.1, 100.0)  # the factors by which one step may change the frame's curvature
 MOST_DOUBT = 0.15  # of a curvature, beyond which the estimate is not yet worth averaging from
+LEAST_DOUBT = 0.05
 MOST_FAILURES = 5  # in a row, after which the plain optimiser takes over
 
 
@@ -127,9 +128,10 @@ def _judged(own: Opening, value: jax.Array, gradient: jax.Array, is_finite: jax.
     share = by_slopes / (by_slopes + 4 * own.value_noise)
     rise = share * (value - own.value) + (1 - share) * (slope + last) / 2
     doubt = jnp.sqrt((1 - share) * by_slopes)
-    is_kept, fall = is_finite & ~(rise > 2 * doubt), doubt - rise
+    is_kept, fall = is_finite & ~(rise > 2 * doubt + own.lost), doubt - rise
     reach = jnp.where(fall > gain / 2, jnp.maximum(own.reach, GROWTH * length), 0.7 * length)
     reach = jnp.where((gain > own.lost) & ((fall > gain / 2) | (fall < gain / 5)), reach, own.reach)
+    reach = jnp.where(gain > own.lost, reach, jnp.maximum(reach, GROWTH * length))
     is_kept, reach = settle(is_kept, jnp.where(is_kept, reach, CUT * length))
     return own._replace(
         base=jnp.where(is_kept, own.base + own.step, own.base),
@@ -204,7 +206,10 @@ def end(plan: Plan, task: Task, course: Course) -> Course:
     count = jnp.minimum(jnp.sum(own.variances) / (2 * own.lost), own.num_points - size)
     state = knowing(fresh.state, own.frame, x, 0 * x, own.value)
     learned, weight = state.calibration, 2.0 * size + 10
-    sums = (weight / (4 * size) * share * identity for share in (1, 1, 3))
+    # As many squared offsets as would show the curvature equally well.
+    spread = 1 / (size * jnp.maximum(own.doubt, LEAST_DOUBT) ** 2) * identity
+    scatter = weight * jnp.diag(own.variances / jnp.sum(own.variances))
+    sums = spread, spread, spread + scatter
     learned = learned._replace(
         noise=learned.noise._replace(covariance=jnp.diag(own.variances), num_repeats=2),
         moments=type(learned.moments)(*sums, weight, 1),
