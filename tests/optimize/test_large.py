@@ -90,3 +90,13 @@ def test_on_a_mesh_it_gives_the_same_and_gathers_nothing():
     assert found["gap"] < 1e-6 and found["is_sharded"]
     assert 0 < found["largest_exchange"] < 1000
     assert_allclose(found["minima"], [[1, 1], [2, 2]], atol=1e-6)
+
+
+def test_the_excess_loss_is_calibrated_where_some_directions_are_slow():
+    curvature = np.geomspace(0.1, 100, 200)
+
+    def fun(x, key):
+        return curvature @ x**2 / 2 + jax.random.normal(key, (200,)) @ x
+
+    result = qn.minimize(fun, np.ones(200), key=jax.random.key(0), max_evaluations=3000)
+    assert 0.5 < result.excess_loss / (curvature @ result.params**2 / 2) < 2

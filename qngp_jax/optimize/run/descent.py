@@ -29,7 +29,7 @@ def judged(task: Task, course: Course) -> Course:
     (state, box), has_tolerance = unbounded(course.state), ~jnp.isnan(task.tolerance)
     precise = jnp.where(
         has_tolerance,
-        stopping.excess_loss(state, box) <= task.tolerance,
+        stopping.excess_loss(state, box, course.params) <= task.tolerance,
         stopping.age(state) >= DEFAULT_AVERAGED,
     )
     spent = course.count >= task.budget - jnp.where(stopping.is_noisy(state), task.kept_back, 0)

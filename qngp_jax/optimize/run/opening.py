@@ -18,6 +18,7 @@ from qngp_jax.optimize.run import descent
 from qngp_jax.optimize.run.course import MODELLING, OPENED, PROBING, Course, Plan, Task, knowing
 
 MOST_PARAMETERS = 16  # beyond which the probes use up a small budget, and the posterior is slow
+MOST_POINTS = 24  # and two more for each parameter. Later the plain optimiser does better
 FIRST_PROBE = 0.2  # of each coordinate's scale
 FIRST_REACH = 10.0  # times the probes
 GROWTH, CUT = 2.5, 0.35  # of the trust region
@@ -50,7 +51,7 @@ class Opening(NamedTuple):
 
 def begin(plan: Plan, task: Task, course: Course) -> Course:
     x = course.extent
-    rows, zero = jnp.zeros((48 + 2 * len(x), len(x)), x.dtype), jnp.zeros((), x.dtype)
+    rows, zero = jnp.zeros((MOST_POINTS + 2 * len(x), len(x)), x.dtype), jnp.zeros((), x.dtype)
     none, identity, still = jnp.zeros((), jnp.int32), jnp.eye(len(x), dtype=x.dtype), 0 * x
     own = Opening(
         rows, rows, none, still, still, still, zero, Frame(identity, identity), still, zero, zero,

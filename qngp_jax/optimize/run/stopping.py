@@ -3,6 +3,8 @@
 Each function takes a state without its bounds.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -71,23 +73,29 @@ def _free_gradient(state: QNGPState, box: Box | None) -> Parts:
     return each(lambda g, held: jnp.where(held, 0, g), state.average.gradient, is_held(state, box))
 
 
-def _large_excess_loss(state: QNGPState, box: Box | None) -> jax.Array:
+def _large_excess_loss(state: QNGPState, box: Box | None, x: Parts) -> jax.Array:
     secants, steps = state.calibration.secants, state.calibration.adaptive
-    mean = _free_gradient(state, box)
-    quiet = total(lambda g, d: d * g**2, mean, secants.metric)
-    # The iterates' scatter and their excess loss give the curvature, and so tr(H⁻¹R).
-    scatter = total(lambda s, v: jnp.abs(s) * jnp.sqrt(v), steps.last_step, steps.energy)
-    curvature = ratio(ratio(scatter, jnp.abs(steps.spread)), 1 - adaptive.MOMENTUM)
+    mean, centre = _free_gradient(state, box), flat.parts(state.average.params, steps.age.dtype)
+    quiet = total(lambda g, d: d * g**2, mean, secants.metric) / 2
+
+    # Steps of -P g scatter with a covariance Σ for which tr(P⁻¹Σ) = tr(H⁻¹R) / 2, whatever H is.
+    def scatter(x: Any, centre: Any, momentum: Any, step: Any) -> jax.Array:
+        return (x - centre) ** 2 * jnp.abs(ratio(momentum, step))
+
+    noise = total(scatter, x, centre, steps.momentum, steps.last_step)
     slopes = total(lambda g, v: ratio(g**2, v), mean, steps.energy) / parts.size(mean)
-    noisy = jnp.abs(steps.spread) * (1 + curvature) ** 2 * (slopes + 1 / effective_count(state))
-    return jnp.where(state.calibration.is_noisy != 0, noisy, quiet) / 2
+    noisy = noise * (slopes + 1 / effective_count(state))
+    return jnp.where(state.calibration.is_noisy != 0, noisy, quiet)
 
 
 @full_precision
-def excess_loss(state: QNGPState, box: Box | None = None) -> jax.Array:
-    """An estimate of how far the averaged iterate's objective lies above the minimum."""
+def excess_loss(state: QNGPState, box: Box | None = None, iterate: Any = None) -> jax.Array:
+    """An estimate of how far the average's objective lies above the minimum.
+
+    A large problem needs the latest `iterate` too.
+    """
     if is_large(state):
-        return _large_excess_loss(state, box)
+        return _large_excess_loss(state, box, flat.parts(iterate, state.step_size.dtype))
     calibration = state.calibration
     remaining = squared_norm(calibration.frame.gradients(state.average.gradient))
     return (remaining + _noise(calibration) / effective_count(state)) / 2

@@ -60,12 +60,13 @@ class Verification(NamedTuple):
     is_short: Any  # whether the long average failed
     has_failed: Any  # whether the short one did too
     rise: Any  # from the start, where it is measurable; else zero
+    excess_loss: Any  # of the long average
 
     @classmethod
     def begin(cls, blank: tuple[jax.Array, Any]) -> "Verification":
         zero, no = blank[0], jnp.array(False)
         sample = Sample(zero, zero, blank, jnp.stack([zero, zero]))
-        return cls(jnp.int32(LONG), sample, sample.squares, no, no, zero)
+        return cls(jnp.int32(LONG), sample, sample.squares, no, no, zero, zero)
 
     def after(self, new: Any, checks: Any, first_value: Any, least_variance: Any) -> "Verification":
         taken, count, means, squares = sample = self.sample.with_one_more(new)
@@ -91,6 +92,7 @@ class Verification(NamedTuple):
             self.is_short | (self.which == SHORT),
             jnp.where(is_start, self.has_failed, shows_slope),
             jnp.where(is_worse, rise, 0),
+            self.excess_loss,
         )
         return select(taken >= checks, concluded, self._replace(sample=sample))
 
@@ -117,7 +119,8 @@ def begin(plan: Plan, task: Task, course: Course) -> Course:
         0,
     )
     is_worse = ~is_due & (rise > DEVIATIONS * jnp.sqrt(2 * state.value_noise.variance))
-    own = own._replace(rise=jnp.where(is_worse, rise, 0))
+    excess = stopping.excess_loss(*unbounded(course.state), course.params)
+    own = own._replace(rise=jnp.where(is_worse, rise, 0), excess_loss=excess)
     return course._replace(
         params=_point(task, course, LONG), stage=jnp.where(is_due, VERIFYING, DONE), own=own
     )
@@ -138,7 +141,7 @@ def step(plan: Plan, task: Task, course: Course, value: jax.Array, gradient: Any
 def end(plan: Plan, task: Task, course: Course) -> tuple[Course, jax.Array]:
     """With the answer as its `params`. Also gives the excess loss."""
     own, status = course.own, course.status
-    excess = stopping.excess_loss(*unbounded(course.state)) * jnp.where(own.is_short, SHORTENING, 1)
+    excess = own.excess_loss * jnp.where(own.is_short, SHORTENING, 1)
     is_rough = own.has_failed | (own.is_short & (excess > task.tolerance))
     status = jnp.where((status < Status.BUDGET) & is_rough, Status.UNAVERAGED, status)
     # A start that was already at the minimum beats any average, by about the average's error.
