@@ -1,6 +1,6 @@
 """Tuning-free noisy optimisation, and maximum-likelihood fits of state-space models."""
 
-from qngp_jax import models
+from qngp_jax import components, models
 from qngp_jax.distributions.families import (
     Binomial,
     Categorical,
@@ -10,7 +10,7 @@ from qngp_jax.distributions.families import (
     Poisson,
     StudentT,
 )
-from qngp_jax.distributions.gaussian import MultivariateNormal, Normal
+from qngp_jax.distributions.gaussian import Diffuse, MultivariateNormal, Normal
 from qngp_jax.hessian.kernels import Matern52, SquaredExponential
 from qngp_jax.hessian.posterior import hessian_posterior
 from qngp_jax.identify.fit import fit
@@ -34,6 +34,7 @@ from qngp_jax.optimize.upgrade import upgrade_state
 __all__ = [
     "Binomial",
     "Categorical",
+    "Diffuse",
     "Gamma",
     "Matern52",
     "Multinomial",
@@ -46,6 +47,7 @@ __all__ = [
     "StateSpaceModel",
     "StudentT",
     "averaged_params",
+    "components",
     "fit",
     "forecast",
     "hessian_posterior",

@@ -35,6 +35,10 @@ def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 cholesky = _unbatched_on_cpu(jnp.linalg.cholesky)
 eigh = _unbatched_on_cpu(jnp.linalg.eigh)
 inv = _unbatched_on_cpu(jnp.linalg.inv)
+log_determinant = _unbatched_on_cpu(lambda a: jnp.linalg.slogdet(a)[1])
+pivoted_basis = _unbatched_on_cpu(
+    lambda a: jax.lax.linalg.qr(a, pivoting=True, full_matrices=False)[0]
+)
 solve = _unbatched_on_cpu(jnp.linalg.solve)
 svd = _unbatched_on_cpu(functools.partial(jnp.linalg.svd, full_matrices=False))
 solve_lower = _unbatched_on_cpu(functools.partial(solve_triangular, lower=True))

@@ -50,6 +50,7 @@ def slopeless_leaves(data: Prepared) -> dict[int, str]:
     parts = data.layout.initial, data.layout.transition
     is_shown = all(part.draws or part.noise_size is not None for part in parts)
     is_shown &= any(part.draws for part in parts) and data.model.proposal is None
+    is_shown &= data.model.effects is None
     if not (is_shown and structure_of(data).may_jump):
         return {}
     flags = kept.remembered(data.model, _slopeless, lambda: _slopeless(data))

@@ -48,11 +48,19 @@ class Prepared(NamedTuple):
     futures: list[Future]
     is_panel: bool
     ids: list[Any]  # of the series in a long table, and otherwise None
+    tables: list[tuple[Table, Any]]  # of each series' observations and inputs, in the order of time
+
+    def with_mean_effects(self, params: Any) -> Any:
+        """The parameters as the first series' functions would see them."""
+        first = jax.tree.map(lambda rows: rows[0], self.series[0].inputs)
+        return params | self.model.effects.at(params, first) if self.model.effects else params
 
 
 def read_params(model: StateSpaceModel, params: Any) -> tuple[Any, Static]:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"`model` must be a qn.StateSpaceModel, not {type(model).__name__}.")
+    if params is None:
+        raise TypeError("`params` is None. Give values, which only `fit` can work out for itself.")
     if tables.is_frame(params):
         raise TypeError("`params` is a data frame. The order of the arguments is model, params, y.")
     params, static = split_static(params)
@@ -106,7 +114,9 @@ def _observations(table: Table, shape: tuple[int, ...] | None) -> Any:
     return _narrowing.floats(name, array, must_resolve=True)
 
 
-def _read_series(suffix: str, form: Form, y: Any, given: Any) -> tuple[alignment.Aligned, Any]:
+def read_series(
+    suffix: str, form: Form, y: Any, given: Any, past: Any = None
+) -> tuple[alignment.Aligned, Any]:
     """Also gives the shapes of the observation's parts, if it has any."""
     name, shapes = f"y{suffix}", None
     if isinstance(joint := form.drafted.model.observation, Joint):
@@ -116,7 +126,7 @@ def _read_series(suffix: str, form: Form, y: Any, given: Any) -> tuple[alignment
             "`y` has named parts, but `observation` returns one distribution. Return a dict of "
             "distributions with the same names, or pass an array."
         )
-    table, given = tables.read(name, y), form.shaped(inputs.read(f"inputs{suffix}", given))
+    table, given = tables.read(name, y), form.shaped(inputs.read(f"inputs{suffix}", given), past)
     if table.values.size == 0:
         raise ValueError(f"`{name}` is empty. Give at least one observation.")
     for rows in map(len, jax.tree.leaves(given)[:1]):
@@ -173,7 +183,7 @@ def prepare(
     form, is_panel, each_y, each_given = panels.split(trace, y, given)
     suffixes = [f"[{i}]" if is_panel else "" for i in range(len(each_y))]
     rows = zip(suffixes, each_y, each_given, strict=True)
-    past, shapes = zip(*(_read_series(suffix, form, *own) for suffix, *own in rows), strict=True)
+    past, shapes = zip(*(read_series(suffix, form, *own) for suffix, *own in rows), strict=True)
     observed, before = zip(*(item.tables for item in past), strict=True)
     ahead = []
     if future is not None or num_steps is not None:
@@ -197,7 +207,8 @@ def prepare(
     pairs = zip(arrays[len(past) :], ahead, strict=True)
     futures = [Future(array, item.dates, length) for array, (item, length) in pairs]
     dates, ids = [item.dates for item in past], [table.series for table in observed]
-    return Prepared(traced, params, static, layout, series, dates, futures, is_panel, ids)
+    held = [item.tables for item in past]
+    return Prepared(traced, params, static, layout, series, dates, futures, is_panel, ids, held)
 
 
 def _is_correlated(law: Law) -> bool:

@@ -123,6 +123,26 @@ class Normal(Gaussian):
         return _log_density(jnp.asarray(x) - self.loc, self.scale)
 
 
+class Diffuse(Normal):
+    """For `initial`: nothing is known of this part of the first state.
+
+    The likelihood is the integral over all its values, with a density of one. `simulate` starts
+    it at zero.
+
+    Args:
+      shape: of the part. By default it is one number.
+
+    Examples:
+      >>> walk = qn.StateSpaceModel(lambda p: qn.Diffuse(), model.transition, model.observation)
+      >>> print(f"{qn.log_likelihood(walk, params, [1e4], method='auto'):.1f}")
+      0.0
+    """
+
+    def __init__(self, shape: int | tuple[int, ...] = ()) -> None:
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        super().__init__(jnp.zeros([_checks.positive_integer("shape", n) for n in sizes]), 1.0)
+
+
 class MultivariateNormal(Gaussian):
     """A normal vector with correlated components.
 

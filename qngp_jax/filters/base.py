@@ -16,7 +16,7 @@ from qngp_jax.analysis.structure import Structure
 from qngp_jax.data.prepare import Series
 from qngp_jax.distributions.covariances import added
 from qngp_jax.filters import observing
-from qngp_jax.filters.beliefs import Belief, Cloud
+from qngp_jax.filters.beliefs import Law
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band
 from qngp_jax.filters.timeline import Moment, Rows, moments, stacked
@@ -31,6 +31,8 @@ class Run(NamedTuple):
     last: Any  # what `tracker` believes of the last state, or a cloud
     trail: Any = None  # what the score needs
     warm: Any = None  # speeds up a run at nearby parameters
+    residuals: Any = None  # by row, where they come at no cost
+    rotations: Any = None  # see `Exact.rotation`
 
 
 class Score(NamedTuple):
@@ -69,7 +71,7 @@ class Tracker(Protocol):
     def predict(self, params: Any, belief: Any, now: Moment) -> Any:
         """About the state after that of `now`, or unchanged where the series ends."""
 
-    def law(self, belief: Any, for_draws: bool = False) -> Belief | Cloud:
+    def law(self, belief: Any, for_draws: bool = False) -> Law:
         """`for_draws` asks for enough particles to draw one observation from each."""
 
 
@@ -120,7 +122,8 @@ class Filter(Basis, Likelihood, Smoother):
     """A method: a likelihood and a smoother, with a tracker beside them."""
 
     method: ClassVar[str]
-    is_exact: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = False  # so that a key changes nothing
+    is_differentiable: ClassVar[bool] = False  # by JAX itself, to any order
     is_smooth: ClassVar[bool] = True  # with one key, nearby parameters get nearly the same error
     can_be_tempered: ClassVar[bool] = False
     takes_warm_start: ClassVar[bool] = False
@@ -144,6 +147,20 @@ class Filter(Basis, Likelihood, Smoother):
     ) -> tuple[Smoothed, Diagnostics]:
         raise NotImplementedError
 
+    def mode(self, params: Any, rows: Rows) -> Any:
+        """The most likely path of the packed states."""
+        raise ValueError(
+            f'`method="{self.method}"` has no most likely path. Use the `mean` of `smooth`.'
+        )
+
+    def ending(self, params: Any, rows: Rows, seed: Any) -> Run:
+        """For a forecast. Its `last` is a cloud, or else what `tracker` believes."""
+        return self.run(params, rows, seed, None, False, False)
+
+    def vague_start(self, params: Any, rows: Rows) -> Any:
+        """What stands for a diffuse first state, if `tracker` has no exact form of that."""
+        return None
+
     def check_memory(self, num_steps: int, keeps_history: bool) -> None:
         """Raises if a series of that length would not fit."""
 
@@ -153,7 +170,7 @@ class Filter(Basis, Likelihood, Smoother):
         counts, is_staging = lengths + -lengths % self.rows_at_once, staging.is_staging()
         # A user's `jit` compiles for each length anyway.
         size = int(counts.max()) if is_staging else loops.capacity(int(counts.max()))
-        is_differentiated = self.is_exact and not staging.is_concrete(self, params, series)
+        is_differentiated = self.is_differentiable and not staging.is_concrete(self, params, series)
         skips = loops.skips_padding() and not is_differentiated
         num_elements = sum(leaf.size for leaf in jax.tree.leaves(params))
         return Rows(

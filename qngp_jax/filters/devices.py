@@ -31,6 +31,7 @@ class Evaluation(NamedTuple):
     terms: Any
     diagnostics: Diagnostics
     score: Score | None
+    residuals: Any
 
 
 def evaluate(
@@ -49,7 +50,9 @@ def evaluate(
             lambda: filter.score(params, rows, run, by_row),
             lambda: Score(zeros(rows.size) if by_row else None, zeros()),
         )
-    return Evaluation(run.terms, run.diagnostics, score), None if warm is None else run.warm
+    return Evaluation(
+        run.terms, run.diagnostics, score, run.residuals
+    ), None if warm is None else run.warm
 
 
 def warm_start(filter: Filter, params: Any, rows: Rows, seed: Any, warm: None) -> Any:

@@ -87,6 +87,17 @@ def compress(factor: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
     return columns.T, rest
 
 
+def without_rounding(values: jax.Array, terms: jax.Array) -> jax.Array:
+    """Zero where terms of that size have cancelled, so that a rank can be told exactly."""
+    return jnp.where(jnp.abs(values) > jnp.finfo(values.dtype).eps ** (2 / 3) * terms, values, 0)
+
+
+def rotation(factor: jax.Array) -> jax.Array:
+    """Orthonormal columns that span the rows. Sorting and pivoting keep the small ones accurate."""
+    order = jnp.argsort(-jnp.max(jnp.abs(factor), axis=0))
+    return _linalg.pivoted_basis(factor.T[order])[jnp.argsort(order)]
+
+
 def deviations(factor: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(factor**2, axis=-1))
 

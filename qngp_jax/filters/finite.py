@@ -21,6 +21,8 @@ from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.noise import Use
 from qngp_jax.filters.readers.bands import of_cloud
 from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.model import regimes
+from qngp_jax.model.laws import Law
 from qngp_jax.model.traced import Layout
 from qngp_jax.programs import loops, staging
 
@@ -37,9 +39,7 @@ def _counts(layout: Layout, structure: Structure) -> list[Any]:
 def count_states(layout: Layout, structure: Structure) -> int | None:
     """None unless the transition is sure to draw from a finite set, with known chances."""
     counts = _counts(layout, structure)
-    if None in (layout.initial.density_shape, layout.transition.density_shape, *counts):
-        return None
-    return math.prod(counts)
+    return math.prod(counts) if structure.has_chances and None not in counts else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +60,18 @@ class Finite(Exact):
         leaves = [piece.reshape(-1, *leaf.shape) for piece, leaf in pairs]
         return jax.vmap(packing.pack)(packing.structure.unflatten(map(jnp.asarray, leaves)))
 
-    def chances(self, distribution: Any) -> jax.Array:
+    def chances(self, law: Law, *arguments: Any) -> jax.Array:
         """The probability of each state."""
+        if law.part.density_shape is None:  # a simulator, whose draws are gone through
+            packing, states = self.layout.state, self.states
+
+            def reached(outcome: jax.Array) -> jax.Array:
+                _, leaves, chance = regimes.given(law, arguments, outcome, None)
+                gaps = states != packing.pack(packing.structure.unflatten(leaves))[None]
+                return jnp.where(gaps.any(axis=1), 0, chance)
+
+            return jax.vmap(reached)(regimes.outcomes(law)).sum(axis=0)
+        distribution = law(*arguments)
 
         def one(x: jax.Array) -> jax.Array:
             if isinstance(distribution, Categorical):
@@ -79,7 +89,7 @@ class Finite(Exact):
         return Cloud(*(jnp.repeat(leaf, copies, axis=0) for leaf in cloud))
 
     def start(self, params: Any, u: Any) -> tuple[jax.Array, jax.Array]:
-        first = self.chances(self.model.initial(params, u))
+        first = self.chances(self.model.initial, params, u)
         return first / first.sum(), abs(first.sum() - 1) > SUM_TOLERANCE
 
     def update(self, params: Any, belief: jax.Array, now: Moment) -> tuple[jax.Array, Term]:
@@ -99,7 +109,7 @@ class Finite(Exact):
     def _matrix(self, params: Any, now: Moment) -> tuple[jax.Array, jax.Array]:
         """The transition's probabilities, and what each row summed to before it was scaled."""
         params = live_if(now.moves, params)
-        matrix = jax.vmap(lambda x: self.chances(self.model.transition(params, x, now.t, now.u)))(
+        matrix = jax.vmap(lambda x: self.chances(self.model.transition, params, x, now.t, now.u))(
             self.states
         )
         matrix = jnp.where(now.moves, matrix, jnp.eye(len(matrix)))
@@ -139,3 +149,19 @@ class Finite(Exact):
     ) -> tuple[Smoothed, Diagnostics]:
         run = self.run(params, rows, seed, None, True, False)
         return self._smoothed(params, rows, run, seed, level, num_paths=num_paths), run.diagnostics
+
+    @staging.program
+    def mode(self, params: Any, rows: Rows) -> jax.Array:
+        """By Viterbi's algorithm."""
+
+        def forth(best: jax.Array, now: Moment) -> tuple[jax.Array, jax.Array]:
+            best = self.update(params, best, now)[0]
+            joint = jnp.nan_to_num(best[:, None] * self._matrix(params, now)[0])
+            return joint.max(axis=0), joint.argmax(axis=0)
+
+        def back(state: jax.Array, parents: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return parents[state], parents[state]
+
+        first = self.start(params, rows.first_input)[0]
+        last, parents = loops.scan(forth, first, rows.moments, rows.count)
+        return self.states[loops.scan(back, last.argmax(), parents, rows.count, reverse=True)[1]]

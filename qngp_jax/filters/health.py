@@ -11,6 +11,11 @@ NAN_SLOPE = (
     "Check for a root or logarithm at zero, such as jnp.sqrt of a clipped state or of the interval "
     "between tied times. For a variance that may be zero, write qn.Normal(mean, variance=v)."
 )
+UNDETERMINED = (
+    "The data do not determine every qn.Diffuse state, so the likelihood counts only those that "
+    "they do. There are too few rows, or two states have the same effect, as a constant regressor "
+    "beside a level has. Give more rows, or drop one of those states."
+)
 
 
 class Diagnostics(NamedTuple):
@@ -26,6 +31,7 @@ class Diagnostics(NamedTuple):
     value_error: Any = 0.0  # the run's own guess at the deviation of its log-likelihood
     noise_share: Any = 1.0  # of the state's variance, that one transition adds
     is_unsound: Any = False  # the method's own assumption has failed
+    is_undetermined: Any = False  # the data leave some diffuse state unknown
     may_have_modes: Any = False  # that the method would miss
     is_ambiguous: Any = False  # an observation fits distant states, and not those between
     support_moves: Any = False  # with the parameters, which Fisher's identity cannot see

@@ -24,7 +24,8 @@ class Moment(NamedTuple):
     moves: Any = True  # whether the series goes on to t + 1
     substep: Any = None  # where a row stands for a part of the step
     power: Any = None  # see `Rows`
-    guide: Any = None  # see `Sampler.is_guided`
+    guide: Any = None  # see `Sampler.is_guided` and `Given`
+    rotation: Any = None  # see `Exact.rotation`
 
 
 class Rows(NamedTuple):
@@ -39,6 +40,9 @@ class Rows(NamedTuple):
     @property
     def size(self) -> int:
         return self.moments.t.shape[-1]
+
+    def having(self, **columns: Any) -> "Rows":
+        return self._replace(moments=self.moments._replace(**columns))
 
     @property
     def first_input(self) -> Any:

@@ -13,6 +13,7 @@ from qngp_jax import _checks
 from qngp_jax._arrays import Static
 from qngp_jax._progress import progress_bar
 from qngp_jax.analysis.slopes import about_no_slope, slopeless_leaves
+from qngp_jax.data import guessing
 from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices, diagnosis, noise
 from qngp_jax.identify import phases
@@ -160,6 +161,7 @@ def fit(
             "Python loop, or use qn.minimize on qn.log_likelihood."
         )
     model = pinned(model)
+    params = guessing.completed(model, params, y, inputs, by)
     # Not strict, since a probe may move one element of a covariance alone.
     data = prepare(model, params, y, inputs, by=by, is_strict=False)
     parameterisation, held = parameterise(data.params, model.constraints, fixed)
@@ -168,7 +170,7 @@ def fit(
         fixed = [*fixed_names(fixed), *stuck]
         parameterisation, held = parameterise(data.params, model.constraints, fixed)
     check_params(data.params, model.constraints)
-    diagnosis.refuse_asymmetry(data.model, data.params, data.series[0])
+    diagnosis.refuse_asymmetry(data.model, data.with_mean_effects(data.params), data.series[0])
     options = choose.Options(method, num_particles, resample_below, resampling, score, discount)
     _checks.in_range("tolerance", tolerance, 0, math.inf, "()")
     if optimizer is not None and not hasattr(optimizer, "update"):

@@ -15,8 +15,10 @@ from qngp_jax.model.constraints import (
     Names,
     PositiveDefinite,
     Simplex,
+    Stable,
     by_name,
     named_constraints,
+    partial_correlations,
 )
 
 
@@ -46,6 +48,14 @@ def bound(free: Any, low: np.ndarray, high: np.ndarray, xp: Any = np) -> Any:
     return xp.where(has_low & has_high, between, one_sided)
 
 
+def _autoregression(free: Any, xp: Any) -> Any:
+    """The coefficients whose partial correlations have these logits."""
+    found = free[:0]
+    for last in xp.tanh(free / 2):
+        found = xp.append(found - last * found[::-1], last)
+    return found
+
+
 @dataclasses.dataclass(frozen=True)
 class Parameterisation:
     """It works on the host, so that compiled code does not depend on which are held."""
@@ -59,6 +69,7 @@ class Parameterisation:
     free: tuple[int, ...]
     # The elements that share what is left of a row of probabilities. The last is not in `free`.
     simplexes: tuple[tuple[int, ...], ...] = ()
+    polynomials: tuple[tuple[tuple[int, ...], int], ...] = ()  # elements, and the sign of `Stable`
 
     @property
     def held(self) -> tuple[int, ...]:
@@ -74,7 +85,9 @@ class Parameterisation:
     @property
     def is_bounded(self) -> np.ndarray:
         """For each free element. A step of one is a large change in these, whatever their units."""
-        return (np.isfinite(self.low) | np.isfinite(self.high))[list(self.free)]
+        is_bounded = np.isfinite(self.low) | np.isfinite(self.high)
+        is_bounded[[i for row, _ in self.polynomials for i in row]] = True
+        return is_bounded[list(self.free)]
 
     def limits_reached(self, index: int, end: int) -> dict[int, str]:
         """The elements that meet a boundary as one free coordinate runs to its `end`, -1 or 1."""
@@ -84,6 +97,8 @@ class Parameterisation:
                 empty = [element] if end < 0 else list(row[row.index(element) + 1 :])
                 others = [i for i in row if i not in empty]
                 return dict.fromkeys(empty, "0") | dict.fromkeys(others[: len(others) == 1], "1")
+        for row in (row for row, _ in self.polynomials if element in row):
+            return dict.fromkeys(row, "a unit root")
         if end < 0 and any(0 < element - first < order**2 for first, order in self.matrices):
             return {element: "a singular covariance"}
         return {element: f"{(self.low if end < 0 else self.high)[element]:g}"}
@@ -108,6 +123,8 @@ class Parameterisation:
         free = unbound(values, *self.bounds)
         for row in map(list, self.simplexes):  # the log odds of each against those after it
             free[row[:-1]] = np.log(values[row[:-1]] / np.cumsum(values[row[::-1]])[-2::-1])
+        for places, sign in self.polynomials:
+            free[list(places)] = 2 * np.arctanh(partial_correlations(sign * values[list(places)]))
         return free[list(self.free)]
 
     def to_values(self, free: Any, held: Any, xp: Any = np) -> Any:
@@ -132,6 +149,9 @@ class Parameterisation:
             left = xp.append(0, xp.cumsum(-xp.logaddexp(0, odds)))
             shares = xp.exp(left + xp.append(-xp.logaddexp(0, -odds), 0))
             values = put(values, row, xp.asarray(held)[row].sum() * shares)
+        for own, sign in self.polynomials:
+            found = _autoregression(free[np.searchsorted(index, own)], xp)
+            values = put(values, np.array(own), sign * found)
         return values
 
     def values_and_slopes(self, free: np.ndarray, held: np.ndarray) -> tuple[Any, Any]:
@@ -157,6 +177,10 @@ class Parameterisation:
             shape = len(row), len(places)
             shares = np.eye(*shape) * left - np.tri(*shape, -1) * taken
             slopes[np.ix_(row, places)] = values[row, None] * shares
+        for own, sign in self.polynomials:  # by a complex step, which loses no digit
+            steps = free[places := np.searchsorted(index, own)] + 1e-30j * np.eye(len(own))
+            found = np.column_stack([_autoregression(step, np).imag for step in steps])
+            slopes[np.ix_(own, places)] = sign * 1e30 * found
         return values, slopes
 
     def to_tree(self, values: Any) -> Any:
@@ -208,7 +232,7 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
     names, values = Names(params), flat_values(params)
     held = _hold(names, values, fixed)
     low, high = np.full(len(values), -math.inf), np.full(len(values), math.inf)
-    matrices, simplexes, implied = [], [], set()
+    matrices, simplexes, polynomials, implied = [], [], [], set()
     for name, constraint in named_constraints(constraints).items():
         found = names.find("constraints", name)
         if isinstance(constraint, Simplex):
@@ -217,6 +241,11 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
                 others = _share_out(names, values, row, held)
                 simplexes += [tuple(others)] * (len(others) > 1)
                 implied |= set(others[-1:])
+        elif isinstance(constraint, Stable):  # a part of one has no simple limits
+            if held.isdisjoint(found):
+                if np.abs(partial_correlations(constraint.sign * values[found])).max() >= 1:
+                    raise ValueError(f"The start of {name!r} must be {constraint}.")
+                polynomials.append((tuple(found), constraint.sign))
         elif not isinstance(constraint, PositiveDefinite):
             low[found], high[found] = constraint.low, constraint.high
         elif not held.issuperset(found):
@@ -250,4 +279,5 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
         tuple(matrices),
         tuple(free),
         tuple(simplexes),
+        tuple(polynomials),
     ), values

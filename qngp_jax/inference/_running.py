@@ -64,7 +64,7 @@ def for_each_series(
     """The result of `run(index, params, rows, seed)`, or for several series a list of them."""
     filter, seed = estimator.filter, np.zeros(2, np.uint32) if key is None else noise.seed_of(key)
     filter.check_memory(max(len(series.y) for series in data.series), keeps_history)
-    params = data.params if filter.is_exact else without_derivatives(data.params)
+    params = data.params if filter.is_differentiable else without_derivatives(data.params)
     panel = filter.panel(data.series, params)
     found = [
         run(i, params, take(panel, i), noise.varied(noise.varied(seed, 0), 0, i))

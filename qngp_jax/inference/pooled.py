@@ -111,7 +111,7 @@ def log_likelihood(
     plan: Plan, params: Any, panel: Rows, seed: Any
 ) -> tuple[jax.Array, Diagnostics]:
     filter = plan.estimator.filter
-    if filter.is_exact or staging.is_concrete(filter, params, panel, seed):
+    if filter.is_differentiable or staging.is_concrete(filter, params, panel, seed):
         value, diagnostics, _ = _evaluated(plan, filter, "value", params, panel, seed)
     else:
         bare, constants = without_constants(filter)

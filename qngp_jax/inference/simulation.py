@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
@@ -15,6 +16,7 @@ from qngp_jax.data.prepare import (
     tracer,
 )
 from qngp_jax.data.tables import opened
+from qngp_jax.distributions.gaussian import MultivariateNormal, Reshaped
 from qngp_jax.filters.timeline import take
 from qngp_jax.inference._running import without_padding
 from qngp_jax.model.definition import StateSpaceModel
@@ -39,7 +41,14 @@ def _simulate(
     model: TracedModel, params: Any, key: jax.Array, steps: Any, count: Any
 ) -> tuple[tuple[Any, Any], jax.Array]:
     times, inputs = steps
+    if model.effects is not None:
+        key, own = jax.random.split(key)
+        z = jax.random.normal(own, (model.effects.size,))
+        params = params | model.effects.at(params, take(inputs, 0), z)
     dtype, first = model.state.dtype, model.initial(params, take(inputs, 0))
+    if (is_flat := model.initial.part.diffuse) and model.initial.part.noise_size:
+        factor = jnp.where(np.array([is_flat]), 0, first.flat_factor())
+        first = Reshaped(MultivariateNormal(first.loc.ravel(), factor=factor), first.loc.shape)
 
     def step(x: jax.Array, row: Any) -> Any:
         t, u, keys = row

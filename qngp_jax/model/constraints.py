@@ -33,7 +33,26 @@ class Simplex:
         return "probabilities that sum to one along the last axis"
 
 
-Constraint = Interval | PositiveDefinite | Simplex
+@dataclasses.dataclass(frozen=True)
+class Stable:
+    """Coefficients c for which 1 - sign (c[0] z + c[1] z² + …) has no root in the unit circle."""
+
+    sign: int
+
+    def __str__(self) -> str:
+        return "stationary" if self.sign > 0 else "invertible"
+
+
+def partial_correlations(coefficients: np.ndarray) -> np.ndarray:
+    """Of an autoregression, which is stationary if all are below one in size."""
+    found, left = [], np.array(coefficients, float)
+    while len(left):
+        found.append(last := left[-1])
+        left = (left[:-1] + last * left[-2::-1]) / max(1 - last**2, 1e-300)
+    return np.array(found[::-1])
+
+
+Constraint = Interval | PositiveDefinite | Simplex | Stable
 
 
 def interval(low: float, high: float) -> Interval:
@@ -145,6 +164,10 @@ def check_params(params: Any, constraints: Any) -> None:
             if len(shape) != 2 or shape[0] != shape[1]:
                 raise ValueError(f"qn.positive_definite needs {name!r} to be one square matrix.")
             _checks.covariance(name, values[found[name]].reshape(shape))
+            continue
+        if isinstance(constraint, Stable):
+            if np.abs(partial_correlations(constraint.sign * values[found[name]])).max() > 1 + 1e-4:
+                raise ValueError(f"Parameter {name!r} must be {constraint}. Start it nearer zero.")
             continue
         if isinstance(constraint, Simplex):
             for row in names.rows(name):

@@ -23,6 +23,10 @@ class StateSpaceModel:
       constraints: from parameter names to `positive`, `interval(...)`, `simplex` or
         `positive_definite`.
       proposal: `proposal(p, x, t, u, y)` draws x[t+1] in the filter, knowing y = y[t+1].
+      random: `random(p)` or `random(p, u)` gives a dict of normal distributions. Each is drawn once
+        for each series, and joined to `p` under its name.
+      start: `start(series)` works out parameters from a list of (y, inputs) in NumPy's arrays.
+        `fit` takes from it those that it is not given.
 
     Examples:
       >>> counts = qn.StateSpaceModel(
@@ -39,11 +43,13 @@ class StateSpaceModel:
     # Compiled filters do not depend on the constraints.
     constraints: Any = dataclasses.field(default=None, compare=False)
     proposal: Callable[..., Any] | None = None
+    random: Callable[..., Any] | None = None
+    start: Callable[..., Any] | None = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        for name in ("initial", "transition", "observation", "proposal"):
+        for name in ("initial", "transition", "observation", "proposal", "random"):
             function = getattr(self, name)
-            is_absent = name == "proposal" and function is None
+            is_absent = name in ("proposal", "random") and function is None
             if not is_absent and (not callable(function) or hasattr(function, "log_prob")):
                 raise TypeError(
                     f"`{name}` must be a function that returns a distribution, "

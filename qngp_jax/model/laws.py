@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from qngp_jax.distributions import families
 from qngp_jax.distributions.bits import abstract_key, own_key
 from qngp_jax.distributions.covariances import asymmetry
-from qngp_jax.distributions.gaussian import Gaussian, MultivariateNormal, Normal
+from qngp_jax.distributions.gaussian import Diffuse, Gaussian, MultivariateNormal, Normal
 from qngp_jax.model.packing import Packing, outline_of
 from qngp_jax.programs.tracing import Traced
 
 BUILT_IN = (
     Normal,
+    Diffuse,
     MultivariateNormal,
     families.StudentT,
     families.Gamma,
@@ -52,6 +53,7 @@ class Part(NamedTuple):
     noise_shape: tuple[int, ...] | None = None  # None unless it is Gaussian
     num_values: int | None = None  # None unless they are known to be 0 … num_values-1
     draws: Draws | None = None
+    diffuse: tuple[bool, ...] = ()  # for each element of the normal noise, if any is qn.Diffuse
 
     @property
     def noise_size(self) -> int | None:
@@ -135,7 +137,8 @@ def built_in_part(kind: type, settings: tuple[Any, ...], arrays: tuple[Any, ...]
     draw, terms = jax.eval_shape(run, dict(arrays), abstract_key())
     known = dict(settings)
     noise_shape = known["noise_shape"] if issubclass(kind, Gaussian) else None
-    return Part(draw.shape, draw.dtype, terms.shape, noise_shape, known.get("num_values"))
+    part = Part(draw.shape, draw.dtype, terms.shape, noise_shape, known.get("num_values"))
+    return part._replace(diffuse=(True,) * draw.size * (kind is Diffuse))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -94,7 +94,7 @@ class Packing:
         """A flat vector with one float for each element."""
         return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
 
-    def _pieces(self, packed: jax.Array) -> list[jax.Array]:
+    def pieces(self, packed: jax.Array) -> list[jax.Array]:
         ends = itertools.pairwise([0, *itertools.accumulate(self._sizes)])
         return [packed[..., start:stop] for start, stop in ends]
 
@@ -102,7 +102,7 @@ class Packing:
         """By name, and still in floats. `packed` may have leading axes."""
         if self.is_plain:
             return packed
-        pairs = zip(self._pieces(packed), self.leaves, strict=True)
+        pairs = zip(self.pieces(packed), self.leaves, strict=True)
         return self.structure.unflatten(
             [piece.reshape((*packed.shape[:-1], *leaf.shape)) for piece, leaf in pairs]
         )
@@ -121,7 +121,7 @@ class Packing:
                 whole = (whole << LOW_BITS) + low[0].astype(leaf.dtype)
             return settled(jnp.where(jnp.isnan(high), missing(leaf.dtype), whole))
 
-        pairs = zip(self.leaves, self._pieces(packed), strict=True)
+        pairs = zip(self.leaves, self.pieces(packed), strict=True)
         return self.structure.unflatten(
             [value(leaf, piece).reshape((*packed.shape[:-1], *leaf.shape)) for leaf, piece in pairs]
         )

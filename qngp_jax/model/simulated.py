@@ -56,7 +56,8 @@ class Simulated(Stepped):
                 shapes.append(law.noise_shape)
                 return law.log_prob(law.loc)
 
-            return Part(shape, dtype, jax.eval_shape(terms, self.start.results).shape, shapes[0])
+            density_shape = jax.eval_shape(terms, self.start.results).shape
+            return Part(shape, dtype, density_shape, shapes[0], diffuse=self.diffuse)
         has_counts = any(not site.can_follow and not site.part.num_values for site in sites)
         sizes, is_whole = list(map(tilts.noise_size, sites)), self.closes_over_state
         can_relax = None not in sizes and not is_whole and self.start.results[1] is not None
@@ -70,4 +71,5 @@ class Simulated(Stepped):
             noise_size=self.noise_size and self.noise_size * (self.num_steps if is_whole else 1),
             relaxed_size=sum(filter(None, sizes)) if can_relax else None,
         )
-        return Part(shape, dtype, None if self.is_drawn is None else (), draws=draws)
+        density_shape = None if self.is_drawn is None else ()
+        return Part(shape, dtype, density_shape, draws=draws, diffuse=self.diffuse)

@@ -75,6 +75,13 @@ class Stepped(Law):
         is_real_state = self.state is not None and self.state.is_real
         return sum(filter(None, sizes)) if is_real_state and None not in sizes else None
 
+    @property
+    def diffuse(self) -> tuple[bool, ...]:
+        """As in `Part`."""
+        parts = [site.part for site in self.step.sites]
+        flags = sum((part.diffuse or (False,) * (part.noise_size or 0) for part in parts), ())
+        return flags if any(flags) else ()
+
 
 @dataclasses.dataclass(frozen=True)
 class Simulation:
@@ -246,7 +253,7 @@ class Simulation:
         law, size = self.law, self.law.noise_size or 0
         if size == 0:
             return Normal(self.driven(jnp.zeros((law.num_steps, 0))), 0.0)
-        if law.is_drawn is not None:
+        if law.is_drawn is not None and not law.diffuse:
             parts = [Normal(p, 0.0) if isinstance(p, jax.Array) else p for p in self._parts()]
             return parts[0] if law.state and law.state.is_plain else gaussian.joined(parts)
         still, shape = jnp.zeros(size), law.state.shape if law.state else ()

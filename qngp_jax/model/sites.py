@@ -16,7 +16,7 @@ from qngp_jax._arrays import live_if
 from qngp_jax.distributions import foreign, variates
 from qngp_jax.distributions.bits import abstract_key, standard_normals
 from qngp_jax.distributions.families import Binomial, Gamma, Multinomial, Poisson, log_density
-from qngp_jax.distributions.gaussian import Gaussian, MultivariateNormal, Normal
+from qngp_jax.distributions.gaussian import Diffuse, Gaussian, MultivariateNormal, Normal
 from qngp_jax.distributions.logarithm import log
 from qngp_jax.model import laws
 from qngp_jax.model.laws import Custom, Part
@@ -54,6 +54,7 @@ class Site:
         law = self.at(jax.lax.stop_gradient(operands))
         if isinstance(law, Gaussian):
             noise = standard_normals(key, law.noise_shape)
+            noise = 0 * noise if self.kind is Diffuse else noise
             return law.from_noise(noise), noise
         if isinstance(law, Gamma):
             unit, logarithm = variates.gamma_with_log(key, law.concentration)

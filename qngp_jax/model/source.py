@@ -57,7 +57,7 @@ class Source:
     path: tuple[Any, ...] = ()  # the keys of one part of an observation
 
     def _given(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
-        if self.name != "initial":
+        if self.name not in ("initial", "random"):
             return dict(zip("pxtuy", arguments, strict=False))
         names = "pu" if _checks.needs_more_arguments(self.function, 1) else "p"
         return dict(zip(names, arguments, strict=False))
@@ -89,9 +89,12 @@ class Source:
                 f"{_remedy(error, given)}\n{error}"
             ) from error
 
-    def _call(self, params: Any, *others: Any) -> Any:
+    def as_written(self, params: Any, *others: Any) -> Any:
         with self._explained():
-            result = self.function(*self._given((self.static.joined(params), *others)).values())
+            return self.function(*self._given((self.static.joined(params), *others)).values())
+
+    def _call(self, *arguments: Any) -> Any:
+        result = self.as_written(*arguments)
         result, parts = functools.reduce(operator.getitem, self.path, result), parts_of(result)
         if self.name == "observation":
             paths = jax.tree.leaves_with_path(result, is_leaf=is_distribution)

@@ -19,11 +19,20 @@ from qngp_jax.distributions.families import (
     NegativeBinomial,
     Poisson,
 )
-from qngp_jax.distributions.gaussian import Gaussian, MultivariateNormal, Normal
+from qngp_jax.distributions.gaussian import Diffuse, Gaussian, MultivariateNormal, Normal
 from qngp_jax.distributions.logarithm import log
 from qngp_jax.model.sites import Site
 
-KINDS = (Normal, MultivariateNormal, Gamma, Poisson, Binomial, NegativeBinomial, Multinomial)
+KINDS = (
+    Normal,
+    Diffuse,
+    MultivariateNormal,
+    Gamma,
+    Poisson,
+    Binomial,
+    NegativeBinomial,
+    Multinomial,
+)
 LEAST_VARIANCE = 0.01  # of a count, so that its root has a slope
 MOST_PUSH = 1.0  # in the logarithm of a rate, beyond which a normal guess is not trusted
 MOST_SHIFT = 3.0  # likewise, in deviations of a normal draw
@@ -38,7 +47,7 @@ def noise_size(site: Site) -> int | None:
     )
 
 
-def _moments(law: Any) -> tuple[jax.Array, jax.Array]:
+def moments(law: Any) -> tuple[jax.Array, jax.Array]:
     """The mean and variance. A multinomial's are those of Poisson counts with a free sum."""
     if isinstance(law, Gamma):
         return law.concentration / law.rate, (law.concentration + 1e-10) / law.rate**2
@@ -57,7 +66,7 @@ def resembling(law: Any, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A real value for flat, standard normal noise, and the push that would shift that by one."""
     if isinstance(law, Gaussian):
         return law.from_noise(noise.reshape(law.noise_shape)), jnp.ones_like(noise)
-    mean, variance = _moments(law)
+    mean, variance = moments(law)
     excess = jnp.sqrt(variance) * noise.reshape(mean.shape)
     if isinstance(law, Multinomial):
         excess -= law.probs * excess.sum(axis=-1, keepdims=True)
@@ -70,7 +79,7 @@ def pushed(law: Any, key: jax.Array, push: jax.Array) -> tuple[Any, jax.Array]:
         shift = jnp.clip(push, -MOST_SHIFT, MOST_SHIFT).reshape(law.noise_shape)
         noise = standard_normals(key, law.noise_shape) + shift.astype(jnp.float32)
         return (law.from_noise(noise), noise), jnp.sum(shift * (shift / 2 - noise))
-    mean = _moments(law)[0]
+    mean = moments(law)[0]
     push = push.reshape(mean.shape).astype(mean.dtype)
     if isinstance(law, Gamma):
         push /= law.rate

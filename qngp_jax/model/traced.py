@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from qngp_jax._arrays import Static
 from qngp_jax.model.definition import StateSpaceModel
+from qngp_jax.model.effects import Effects
 from qngp_jax.model.joint import Joint
 from qngp_jax.model.laws import Custom, Law, Part
 from qngp_jax.model.packing import Packing, described, is_alike, is_real
@@ -40,6 +41,10 @@ class Layout(NamedTuple):
         return math.prod(self.state_shape)
 
     @property
+    def num_diffuse(self) -> int:
+        return sum(self.initial.diffuse)
+
+    @property
     def is_discrete(self) -> bool:
         """Whether the filters hold the state as integers. A pytree is packed into floats."""
         return not is_real(self.state)
@@ -60,6 +65,7 @@ class TracedModel:
     observation: Law
     proposal: Law | None
     state: Packing
+    effects: Effects | None = None
 
     @property
     def laws(self) -> list[Law]:
@@ -97,6 +103,7 @@ class Draft(NamedTuple):
             return jax.tree.unflatten(structure, [True] * len(leaves))
         places = [1 if law is laws[0] else 3 for law in laws]
         found = [own.reads(i) for law, i in zip(laws, places, strict=True) for own in law.programs]
+        found += [effects.law.reads(1)] if (effects := self.model.effects) else []
         return jax.tree.unflatten(structure, map(any, zip(*found, strict=True)))
 
     def with_part_shapes(self, shapes: list[tuple[int, ...]]) -> "Draft":
@@ -151,6 +158,13 @@ def _for_state(source: Source, law: Law, state: Packing) -> Law:
     return (source.simulated() if is_bare and not state.is_plain else law).packed(state)
 
 
+def _check_diffuse(model: TracedModel) -> None:
+    later = model.transition, *getattr(model.observation, "laws", [model.observation])
+    is_repeated = getattr(model.initial, "num_steps", 1) > 1 and model.initial.part.diffuse
+    if is_repeated or any(law.part.diffuse for law in later):
+        raise ValueError("qn.Diffuse is only for `initial`, to be drawn once. Use qn.Normal.")
+
+
 def abstract_arguments(params: Any, inputs: Any) -> tuple[Any, Any]:
     """The shapes and dtypes of the parameters and of one row of the inputs."""
 
@@ -168,6 +182,8 @@ def draft(
 ) -> Draft:
     """Checks the model's shapes without compiling anything. `inputs` has a leading time axis."""
     params, u = abstract_arguments(params, inputs)
+    if effects := model.random and Effects.of(Source("random", model.random, static, (params, u))):
+        params = params | effects.packing.outline
 
     def source(name: str, x: Any) -> Source:
         t = jax.ShapeDtypeStruct((), jnp.int32)
@@ -195,5 +211,7 @@ def draft(
         observation.law(is_strict).packed(state),
         None,
         state,
+        effects,
     )
+    _check_diffuse(traced)
     return Draft(traced, observation, model.proposal and source("proposal", x), is_strict)

@@ -1,5 +1,6 @@
 """Ready-made models. Each is a short example of how to write one."""
 
+from qngp_jax.models.black_box import linear
 from qngp_jax.models.engineering import cascaded_tanks, hammerstein_wiener, interferometer
 from qngp_jax.models.epidemics import sir
 from qngp_jax.models.standard import (
@@ -13,6 +14,7 @@ __all__ = [
     "cascaded_tanks",
     "hammerstein_wiener",
     "interferometer",
+    "linear",
     "linear_gaussian",
     "markov_switching",
     "nonlinear_benchmark",

@@ -91,7 +91,7 @@ class ForBootstrap(Estimator):
         return self._steadier_score(evidence) or self.with_more_particles(evidence, most_steps)
 
     def goes_on_from(self, other: Estimator) -> bool:
-        return isinstance(other, ForBootstrap)
+        return self.resumes or isinstance(other, ForBootstrap)
 
     def refuses_score(self, diagnostics: Diagnostics) -> Any:
         is_named = self.score != "auto" and "score" not in self.open_choices

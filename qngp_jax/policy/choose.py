@@ -1,6 +1,7 @@
 """From the arguments of a call to an estimator, or to an error that says why there is none."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -9,22 +10,28 @@ import numpy as np
 from qngp_jax import _checks
 from qngp_jax.analysis.structure import Structure, structure_of
 from qngp_jax.data.prepare import Prepared
-from qngp_jax.filters import devices, finite
+from qngp_jax.filters import devices, finite, switching
 from qngp_jax.filters.bootstrap import resampling, scores
 from qngp_jax.filters.bootstrap.filter import Bootstrap
+from qngp_jax.filters.extended import Extended
 from qngp_jax.filters.kalman import Kalman
 from qngp_jax.filters.lookahead.counts import Tilted
 from qngp_jax.filters.lookahead.filter import Lookahead
 from qngp_jax.filters.timeline import take
 from qngp_jax.filters.trajectory import Trajectory
 from qngp_jax.model.traced import Layout, TracedModel
+from qngp_jax.policy.approximate import ForExtended, ForSwitching
 from qngp_jax.policy.bootstrap import ForBootstrap, ForTilted
 from qngp_jax.policy.estimator import Estimator, ForFinite, ForTrajectory
 from qngp_jax.policy.lookahead import ForLookahead
+from qngp_jax.policy.mixed import ForMixed
 from qngp_jax.programs import staging
 
-METHODS = ("auto", "kalman", "finite", "lookahead", "bootstrap")
-FIRST_PARTICLES = {"lookahead": 64, "bootstrap": 1024}
+# In the order of preference. The extended filter is never the last word unless it is named.
+METHODS = ("auto", "kalman", "finite", "switching", "lookahead", "bootstrap", "extended")
+FIRST_PARTICLES = {"switching": 64, "lookahead": 64, "bootstrap": 1024}
+FOR_EACH_EFFECT = 8  # times fewer particles, for each draw of random effects
+COSTLY = 5000  # substeps in all the rows, from which a fit climbs on the extended filter first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +99,22 @@ def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
             )
         if count > finite.MOST_STATES:
             return f"takes at most {finite.MOST_STATES} states, and this model has {count}"
+    if method == "switching":
+        counts = switching.counts_of(layout, structure)
+        is_linear = structure.is_switching and not layout.proposal
+        if not is_linear or math.prod(counts) > switching.MOST_REGIMES:
+            return (
+                f"needs at most {switching.MOST_REGIMES} regimes, beside a state that is linear "
+                "and Gaussian given them, and chances that do not depend on that state"
+            )
+    if method == "extended":
+        if layout.initial.noise_size is None or not _is_driven(layout):
+            return "needs `initial` and `transition` to have only normal noise"
+        if not structure.has_observed_mean:
+            return "needs an `observation` that is normal, or a count, whose mean shows the state"
+    is_normal = layout.initial.noise_size is not None and _is_driven(layout)
+    if layout.num_diffuse and (method == "bootstrap" or (method == "lookahead" and not is_normal)):
+        return "cannot draw from qn.Diffuse"
     if method == "lookahead" and not (_is_driven(layout) or _has_counts_to_guide(layout)):
         return (
             "needs a `transition` that returns qn.Normal or qn.MultivariateNormal, or a "
@@ -101,7 +124,12 @@ def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
 
 
 def _best_method(layout: Layout, structure: Structure) -> str:
-    return next(name for name in METHODS[1:] if obstacle(name, layout, structure) is None)
+    for name in (name for name in METHODS[1:-1] if obstacle(name, layout, structure) is None):
+        return name
+    raise ValueError(
+        "This model needs the bootstrap filter, which cannot draw from qn.Diffuse. Give that part "
+        "of the first state a proper distribution, or make it a parameter."
+    )
 
 
 def _check_score(filter: Bootstrap) -> None:
@@ -133,12 +161,19 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
         name = "The Kalman filter" if method == "kalman" else f'`method="{method}"`'
         remedy = f'use a call that takes `method="{_best_method(*basis[1:])}"`'
         raise ValueError(f"{name} {reason}: {remedy}, such as qn.particle_filter.")
+    by_component = data.model, data.layout._replace(has_partial_gaps=False), basis[2]
     if method == "kalman":
-        return Estimator(Kalman(data.model, data.layout._replace(has_partial_gaps=False), basis[2]))
+        return Estimator(Kalman(*by_component))
+    if method == "extended":
+        return ForExtended(Extended(*by_component))
+    if method == "switching":
+        count = options.num_particles or FIRST_PARTICLES[method]
+        return ForSwitching(switching.Switching(*by_component, count))
     if method == "finite":
         return ForFinite(finite.Finite(*basis, options.num_particles or 1000))
     has_counts = _has_counts_to_guide(data.layout)
     count = options.num_particles or FIRST_PARTICLES["bootstrap" if has_counts else method]
+    count = max(count // FOR_EACH_EFFECT, min(count, 16)) if data.model.effects else count
     sampler = *basis, count, options.resample_below, options.resampling
     if method == "lookahead" and has_counts:
         return ForTilted(Tilted(*sampler, options.score))
@@ -152,12 +187,14 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
 
 def _meets_no_noise(trajectory: Trajectory, params: Any, data: Prepared) -> bool:
     """Traced values cannot tell."""
-    if None in (data.layout.initial.noise_size, data.layout.transition.noise_size):
+    layout = data.layout
+    if None in (layout.initial.noise_size, layout.transition.noise_size) or layout.num_diffuse:
         return False
     with staging.on_host():
         if not staging.is_concrete(trajectory, params, data.series):
             return False
-        panel = trajectory.panel(data.series, params)
+        params = data.with_mean_effects(params)
+        panel = trajectory.panel(data.series[: 1 if data.model.effects else None], params)
         # Nearly every model shows its noise at once, which takes next to no compiling.
         if trajectory.starts_with_noise(params, take(panel.moments.u, (0, 0))):
             return False
@@ -173,20 +210,27 @@ def _insists_on_bootstrap(model: TracedModel, options: Options) -> bool:
     return options.score != "auto" or options.discount != 1 or model.proposal is not None
 
 
-def for_call(data: Prepared, options: Options) -> Estimator:
-    """Outside `fit` nothing is measured, so "auto" is an exact method or the bootstrap filter."""
+def _with_effects(data: Prepared, estimator: Estimator) -> Estimator:
+    return ForMixed.around(estimator) if data.model.effects else estimator
+
+
+def for_call(data: Prepared, options: Options, is_guided: bool = False) -> Estimator:
+    """Outside `fit` nothing is measured, so "auto" has no noise or else is the bootstrap filter.
+
+    It is the look-ahead filter only where the bootstrap filter cannot serve, or if `is_guided`.
+    """
     model, method, structure = data.model, options.method, structure_of(data)
     if method == "auto":
         method = _best_method(data.layout, structure)
-        if method == "lookahead" or _insists_on_bootstrap(model, options):
-            method = "bootstrap"
-    estimator = _build(method, data, options)
-    may_take_one = options.method == "auto" and method == "bootstrap"
-    if may_take_one and _meets_no_noise(
-        Trajectory(model, data.layout, structure), data.params, data
-    ):
-        return estimator.having(num_particles=1)
-    return estimator
+        is_plain = method == "lookahead" and not (data.layout.num_diffuse or is_guided)
+        method = "bootstrap" if is_plain or _insists_on_bootstrap(model, options) else method
+    estimator, trajectory = _build(method, data, options), Trajectory(model, data.layout, structure)
+    may_take_one = method == "bootstrap" and (options.method == "auto" or model.effects)
+    if may_take_one and _meets_no_noise(trajectory, data.params, data):
+        estimator = (
+            ForTrajectory(trajectory) if model.effects else estimator.having(num_particles=1)
+        )
+    return _with_effects(data, estimator)
 
 
 def _off_zero(params: Any, held: tuple[int, ...]) -> Any:
@@ -200,6 +244,19 @@ def _off_zero(params: Any, held: tuple[int, ...]) -> Any:
 
 def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimator:
     """The cheapest estimator that may serve. It names its successor if its runs show otherwise."""
+    return _with_effects(data, _for_fit(data, options, held))
+
+
+def _is_worth_extending(data: Prepared, guided: Estimator) -> bool:
+    structure, layout = structure_of(data), data.layout
+    is_normal = layout.observation.noise_size is not None and not structure.may_jump
+    if obstacle("extended", layout, structure) or not is_normal or data.model.effects:
+        return False
+    num_rows = sum(len(series.y) for series in data.series)
+    return num_rows * guided.filter.sampler.chain.num_substeps >= COSTLY
+
+
+def _for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimator:
     model, layout, structure = data.model, data.layout, structure_of(data)
     is_auto = options.method == "auto"
     chooses = {"score"} if options.score == "auto" else set()
@@ -217,8 +274,12 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
         method = _best_method(layout, structure)
         if _insists_on_bootstrap(model, options):
             method = "bootstrap"
-        elif options.num_particles is not None and method in ("kalman", "finite"):
+        elif options.num_particles and not layout.num_diffuse and method != "lookahead":
             method = "lookahead" if method == "kalman" else "bootstrap"
+    if layout.num_diffuse:  # which leaves nothing to fall back on
+        return opened(method)
+    if is_auto and method == "switching":
+        return opened(method, fallback=opened("bootstrap", better_method=None))
     if is_auto and method == "lookahead":
         plain = opened("bootstrap", better_method=None)
         # Counts are often fitted well enough without a guide, which doubles the time to compile.
@@ -229,12 +290,14 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
             guided.filter.check_memory(max(len(series.y) for series in data.series), True)
         except ValueError:
             estimator = plain
+        if options.num_particles is None and _is_worth_extending(data, guided):
+            estimator = opened("extended", fallback=estimator)
     elif is_auto and method == "bootstrap" and not _insists_on_bootstrap(model, options):
         estimator = opened(method, better_method=None)
     else:
         estimator = opened(method)
     takes_one = options.num_particles in (None, 1) and options.method in ("auto", "bootstrap")
-    if takes_one and not estimator.is_exact and model.proposal is None:
+    if takes_one and method in ("lookahead", "bootstrap") and model.proposal is None:
         trajectory = Trajectory(model, layout, structure)
         is_pathwise = options.score in ("auto", "pathwise") and options.discount == 1
         # A free scale that starts at zero is noise all the same.

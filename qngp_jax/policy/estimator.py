@@ -46,7 +46,10 @@ class Evidence(Protocol):
     def num_rows(self) -> int:
         """Time steps in all the series."""
 
-    def scatter_of(self, rival: "Estimator") -> Scatter: ...
+    @property
+    def tolerance(self) -> float: ...
+
+    def scatter_of(self, rival: "Estimator", count: int = ...) -> Scatter: ...
 
     def values_of(self, rival: "Estimator") -> np.ndarray:
         """A few log-likelihoods, which cost less than scores to compile and to run."""
@@ -59,6 +62,7 @@ class Estimator:
     # What `corrected`, `refined` and `rescored` may change: "method", "score", "num_particles".
     open_choices: frozenset[str] = frozenset()
     fallback: "Estimator | None" = None  # if this one's assumptions fail
+    resumes: bool = False  # from where an estimator of another method has led the fit
 
     @property
     def is_exact(self) -> bool:
@@ -99,7 +103,7 @@ class Estimator:
 
     def goes_on_from(self, other: "Estimator") -> bool:
         """Whether a fit may keep the point that `other` led it to."""
-        return self.filter.method == other.filter.method
+        return self.resumes or self.filter.method == other.filter.method
 
     def shares_score_with(self, other: "Estimator") -> bool:
         is_alike = type(self.filter) is type(other.filter)
@@ -114,7 +118,11 @@ class Estimator:
         return False
 
     def warnings(self, diagnostics: Diagnostics) -> list[str]:
-        return []
+        return [health.UNDETERMINED] * bool(np.any(diagnostics.is_undetermined))
+
+    def approximation(self, evidence: Evidence) -> tuple[float, float] | None:
+        """If its likelihood is approximate: what to add to that, and the error that remains."""
+        return None
 
     def noise_remedy(self) -> str:
         """A sentence on how to get less Monte Carlo error."""

@@ -69,7 +69,8 @@ class ForLookahead(Estimator):
 
     def warnings(self, diagnostics: Diagnostics) -> list[str]:
         remedy = 'more particles, `method="bootstrap"`, or better parameters'
-        return health.particle_concerns(diagnostics, self.filter.num_particles, remedy)
+        found = health.particle_concerns(diagnostics, self.filter.num_particles, remedy)
+        return super().warnings(diagnostics) or found
 
     def noise_remedy(self) -> str:
         return f"Raise `num_particles` above {self.filter.num_particles}."

@@ -180,7 +180,10 @@ class Sampler(Basis):
         (x, log_weights), seed, _ = belief
         weights, now = jnp.exp(log_weights), Moment(now.t, now.u, moves=now.moves)
         found = Weighed(log_weights, weights, Term(0, 1 / jnp.sum(weights**2)))
-        _, ancestors, log_weights = self.resampled(found, seed, now)
+        is_due, ancestors, carried = self.resampled(found, seed, now)
+        # Zero, with the slope of the chance of being drawn (Ścibior and Wood, 2021).
+        drawn = log_weights[ancestors]
+        log_weights = carried + jnp.where(is_due, drawn - jax.lax.stop_gradient(drawn), 0)
         parents = x.at[ancestors].get(mode="promise_in_bounds")
         children = self.move(params, parents, self.move_noise(seed, now.t), now)[0]
         cloud = Cloud(jnp.where(now.moves, children, x), log_weights)

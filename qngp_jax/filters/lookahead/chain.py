@@ -21,6 +21,8 @@ from qngp_jax.model.simulation import Simulation, replayed
 from qngp_jax.programs import staging
 
 NUM_MOMENT_DRAWS = 256
+# The guide works with precisions, in which a normal this wide is flat to the last digit.
+DIFFUSE_WIDTH = 1e12
 
 
 class Path(NamedTuple):
@@ -90,10 +92,13 @@ class Chain(Basis):
             count=None if rows.count is None else rows.count * np.int32(count),
         )
 
-    def start(self, params: Any, u: Any) -> Belief:
+    def start(self, params: Any, u: Any, width: Any = DIFFUSE_WIDTH) -> Belief:
         """For a first state that is not Gaussian, the normal with about the same moments."""
         if self.has_gaussian_start:
-            return flat_gaussian(self.source.model.initial(params, u))
+            mean, factor = flat_gaussian(self.source.model.initial(params, u))
+            if is_flat := self.layout.initial.diffuse:
+                factor *= jnp.where(np.array([is_flat]), width, 1).astype(factor.dtype)
+            return Belief(mean, factor)
         keys = noise.keys(np.zeros(2, np.uint32), Use.START, 0, (NUM_MOMENT_DRAWS,))
         draws = self.first_draws(jax.lax.stop_gradient(params), u, keys)[0]
         return matched(draws, jnp.full(len(draws), 1 / len(draws)))

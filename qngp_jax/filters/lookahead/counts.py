@@ -119,4 +119,4 @@ class Tilted(Bootstrap):
         steps = self.chain.by_substep(rows)
         mode = modes.search_afresh(self.chain, params, steps)
         found = _leaning(self.chain, params, steps, mode)
-        return rows._replace(moments=rows.moments._replace(guide=found))
+        return rows.having(guide=found)

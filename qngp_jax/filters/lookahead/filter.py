@@ -16,15 +16,16 @@ from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.lookahead import mode as modes
 from qngp_jax.filters.lookahead import particles, smoother
 from qngp_jax.filters.lookahead import score as scores
-from qngp_jax.filters.lookahead.chain import Path
+from qngp_jax.filters.lookahead.chain import DIFFUSE_WIDTH, Path
 from qngp_jax.filters.lookahead.guide import blind
 from qngp_jax.filters.lookahead.particles import BLOCK, Steered
 from qngp_jax.filters.lookahead.plan import Plan, no_plan
-from qngp_jax.filters.lookahead.tracker import Blurred
+from qngp_jax.filters.lookahead.tracker import Blurred, Vague
 from qngp_jax.filters.timeline import Rows
 from qngp_jax.programs import staging
 
 SMALL_HISTORY = 2**22  # numbers that are kept even unasked, so that one program serves every call
+VAGUENESS = 10.0  # of a tracker's first state, in the deviations that one observation would leave
 
 
 class WarmStart(NamedTuple):
@@ -85,6 +86,57 @@ class Lookahead(Filter):
 
         return jax.tree.map(one, warm, is_leaf=lambda item: isinstance(item, WarmStart))
 
+    def _is_undetermined(self, mode: modes.Mode) -> Any:
+        """Whether rounding is all that tells some diffuse state from the others."""
+        if not self.layout.num_diffuse:
+            return False
+        xp, is_flat, first = (
+            staging.numpy(),
+            np.array(self.layout.initial.diffuse),
+            mode.guide.first,
+        )
+        factor = xp.asarray(mode.expansion.first.factor)[:, is_flat] / DIFFUSE_WIDTH
+        alone = (factor * (xp.asarray(first.target.curvature) @ factor)).sum(axis=0)
+        left = (xp.diagonal(xp.asarray(first.tilt.root))[is_flat] * DIFFUSE_WIDTH) ** -2
+        return (
+            left
+            <= 10 * len(is_flat) * jnp.finfo(jnp.result_type(float)).eps * alone
+            + 2 / DIFFUSE_WIDTH**2
+        ).any()
+
+    def _mode(self, params: Any, rows: Rows, num_searches: int) -> modes.Mode:
+        chain = self.sampler.chain
+        mode = modes.search_afresh(chain, params, steps := chain.by_substep(rows))
+        for _ in range(num_searches - 1):
+            mode = modes.search(chain, params, steps, mode.path, np.False_)
+        return mode
+
+    def mode(self, params: Any, rows: Rows) -> Any:
+        """That of the noise, which is the states' own unless its size depends on them."""
+        mode = self._mode(params, rows, 4)
+        if not all(modes.Findings.of(mode)[:2]):
+            _checks.warn("The search for the most likely path has not settled. Prefer `smooth`.")
+        states = np.asarray(mode.path.states)[:: self.sampler.chain.num_substeps]
+        return states.reshape(rows.size, *self.layout.state_shape)
+
+    def vague_start(self, params: Any, rows: Rows) -> Vague | None:
+        """Around the mode, and so wide that it tells next to nothing of the later data."""
+        if not self.layout.num_diffuse:
+            return None
+        xp, is_flat, mode = (
+            staging.numpy(),
+            np.array(self.layout.initial.diffuse),
+            self._mode(params, rows, 1),
+        )
+        factor = xp.asarray(mode.expansion.first.factor)[:, is_flat]
+        widths = xp.linalg.norm(xp.asarray(mode.guide.first.tilt.root)[:, is_flat], axis=0)
+        counts = xp.asarray(rows.moments.observed).reshape(rows.size, -1).sum(axis=1)
+        return Vague(
+            factor @ xp.asarray(mode.path.first_noise)[is_flat],
+            factor * (VAGUENESS * xp.sqrt(rows.length.astype(factor.dtype)) * widths)[None],
+            (counts.cumsum() - counts < self.layout.num_diffuse).sum(),
+        )
+
     def _audited(self, params: Any, rows: Rows, trail: _Trail) -> dict[str, Any]:
         chain, xp = self.sampler.chain, staging.numpy()
         is_bent, is_ambiguous = modes.bends(chain, params, trail.rows, trail.mode.path)
@@ -117,6 +169,7 @@ class Lookahead(Filter):
         diagnostics = health.diagnostics(rows.length)._replace(
             value_error=error,
             is_unsound=~findings.is_found,
+            is_undetermined=self._is_undetermined(mode),
             **self._audited(params, rows, trail) if scored and audited else {},
         )
         x = xp.asarray(found.particles).reshape(-1, *self.layout.state_shape)

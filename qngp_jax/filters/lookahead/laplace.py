@@ -16,6 +16,13 @@ from qngp_jax.filters.timeline import Moment, Rows
 from qngp_jax.programs import loops, staging
 
 MOST_STEPS = 20
+WIDTHS = (
+    3.0,
+    3e2,
+    3e4,
+    3e6,
+    3e8,
+)  # of a diffuse state, whose units are unknown. The least that fits
 SMALL_GAIN = 0.2  # in log density
 SHARES = np.append(0, 4.0 ** -np.arange(10))  # of a Newton step, all tried at once
 
@@ -55,7 +62,20 @@ def updated(chain: Chain, params: Any, state: Belief, now: Moment) -> tuple[Beli
 @staging.program
 def filtered_path(chain: Chain, params: Any, rows: Rows) -> Path:
     """A start for the search of the mode, which follows even chaotic dynamics."""
-    first, still = chain.start(params, rows.first_input), jnp.zeros(chain.noise_size)
+    if not chain.layout.num_diffuse:
+        return _filtered(chain, params, rows, 1)
+
+    def tried(width: jax.Array) -> tuple[jax.Array, Path]:
+        path = _filtered(chain, params, rows, width)
+        terms = jax.vmap(chain.seen, (None, 0, 0))(params, path.states, rows.moments)
+        return jnp.nan_to_num(terms.sum(), nan=-jnp.inf), path
+
+    heights, paths = jax.lax.map(tried, jnp.array(WIDTHS))
+    return loops.at(paths, jnp.argmax(heights > heights.max() - rows.length))
+
+
+def _filtered(chain: Chain, params: Any, rows: Rows, width: Any) -> Path:
+    first, still = chain.start(params, rows.first_input, width), jnp.zeros(chain.noise_size)
 
     def step(state: Belief, now: Moment) -> tuple[Belief, jax.Array]:
         state = updated(chain, params, state, now)[0]

@@ -109,7 +109,7 @@ def search(chain: Chain, params: Any, rows: Rows, start: Path, is_blind: Any) ->
         terms = jax.vmap(chain.seen, (None, 0, 0))(params, new.states, rows.moments)
         terms = once(terms - jnp.sum(new.noise**2, axis=1) / 2 + 0 * jnp.sum(new.states, axis=1))
         height = jnp.sum(terms) - factors.inner(new.first_noise, new.first_noise) / 2
-        rounding = 4 * jnp.finfo(float).eps * jnp.sum(jnp.abs(terms))
+        rounding = 4 * jnp.finfo(jnp.result_type(float)).eps * jnp.sum(jnp.abs(terms))
         is_better, following = _judged(now, height, rounding, _promise(guide), tolerance)
         return Mode(select(is_better, new, path), expansion, guide, following)
 
@@ -168,7 +168,7 @@ def search_afresh(chain: Chain, params: Any, rows: Rows) -> Mode:
 
     For any other, the start comes from a Gaussian filter.
     """
-    if not chain.is_linear:
+    if not chain.is_linear or chain.layout.num_diffuse:
         return search(chain, params, rows, laplace.filtered_path(chain, params, rows), np.False_)
     xp, size, width = staging.numpy(), rows.size, chain.layout.initial.noise_size
     shapes = (size, chain.layout.state_size), width, (size, chain.noise_size)

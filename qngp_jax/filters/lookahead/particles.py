@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax._arrays import finite_rows, once, select
+from qngp_jax.distributions.logarithm import LOG_ROOT_TWO_PI
 from qngp_jax.filters import noise
 from qngp_jax.filters.bootstrap.sampler import Sampler, weighed
 from qngp_jax.filters.factors import SMALL
 from qngp_jax.filters.health import Health
-from qngp_jax.filters.lookahead.chain import Chain
+from qngp_jax.filters.lookahead.chain import DIFFUSE_WIDTH, Chain
 from qngp_jax.filters.lookahead.guide import Guide, Leg, drawn, tilted
 from qngp_jax.filters.lookahead.plan import overlap
 from qngp_jax.filters.noise import Use
@@ -75,7 +76,8 @@ class Steered(Sampler):
         if not chain.has_gaussian_start:
             return chain.first_draws(params, u, noise.keys(seed, Use.START, 0, (count,))[places])
         fresh = noise.paired(fresh, count)[places]
-        return jax.vmap(lambda z: drawn(chain.start(params, u), leg, z))(fresh)
+        x, log_ratios = jax.vmap(lambda z: drawn(chain.start(params, u), leg, z))(fresh)
+        return x, log_ratios + self.layout.num_diffuse * (math.log(DIFFUSE_WIDTH) + LOG_ROOT_TWO_PI)
 
     def advanced(
         self, params: Any, leg: Leg, now: Moment, particles: jax.Array, fresh: jax.Array

@@ -11,7 +11,7 @@ References:
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,14 @@ from qngp_jax.filters.noise import Use
 from qngp_jax.filters.timeline import Moment
 
 SHAPELESS = 4  # dimensions, from which a cloud shows little more than its moments
+
+
+class Vague(NamedTuple):
+    """A wide normal that stands for the diffuse part of the first state."""
+
+    centre: Any
+    factor: Any
+    num_rows: Any  # that it takes to determine it
 
 
 def _moments(x: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -53,6 +61,14 @@ class Blurred(Steered):
             some = factors.product(some, factors.inverse_root(moments).T)
         return once(noise.paired(jnp.repeat(some, 2, axis=0), count))
 
+    def widened(self, belief: Swarm, vague: Vague) -> Swarm:
+        (x, log_weights), count = belief.cloud, self.num_particles
+        z = noise.normals(belief.seed, Use.CHOICE, 0, ((count + 1) // 2, vague.factor.shape[1]))
+        shifts = vague.centre[None] + noise.paired(z.astype(float), count) @ vague.factor.T
+        return belief._replace(
+            cloud=Cloud(x + shifts.reshape(x.shape).astype(x.dtype), log_weights)
+        )
+
     def update(self, params: Any, belief: Swarm, now: Moment) -> tuple[Swarm, Term]:
         count, size, cloud = self.num_particles, self.layout.state_size, belief.cloud
         plain = self.weigh(params, cloud, now)
@@ -63,7 +79,7 @@ class Blurred(Steered):
         is_sound = finite_rows(x)
         log_weights = jnp.where(is_sound, cloud.log_weights, -jnp.inf)
         predicted = matched(x, jax.nn.softmax(log_weights))
-        lookout = laplace.updated(self.chain, params, predicted, now)[1]
+        lookout = laplace.updated(self.chain, *jax.lax.stop_gradient((params, predicted, now)))[1]
         mean, factor = predicted.mean[None], jnp.sqrt(share) * predicted.factor
         still = jnp.zeros(size)
         leg = Leg(lookout, still, tilted(*lookout[1:], factor, still))

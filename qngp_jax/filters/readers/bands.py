@@ -6,20 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
 from qngp_jax._arrays import missing
 from qngp_jax.filters import factors
 from qngp_jax.filters.base import Basis
-from qngp_jax.filters.beliefs import Belief, Cloud
+from qngp_jax.filters.beliefs import Belief, Law, Mixture
 from qngp_jax.filters.results import Band
 from qngp_jax.model.packing import is_real
 from qngp_jax.programs import staging
 
 MOST_AT_ONCE = 2**22  # numbers, since sorting takes several copies of them
+NUM_HALVINGS = 32  # of the range in which a mixture's quantile lies
 
 
-def _summary(values: Any, weights: Any, level: Any) -> Band:
+def summary(values: Any, weights: Any, level: Any) -> Band:
     """For the axes (rows, particles, ...). The band encloses the share `level` of the weight."""
     xp, shape = staging.numpy(), (len(values), *values.shape[2:])
     columns = values.reshape(*weights.shape, -1).swapaxes(1, 2).astype(weights.dtype)
@@ -76,7 +77,7 @@ def of_clouds(basis: Basis, packed: Any, weights: Any, level: Any, is_state: boo
     is_plain = packing is None or packing.is_plain
     values = packed if is_plain else unpacked(basis.basis, packed, is_state=is_state)
     leaves, structure = jax.tree.flatten(values)
-    bands = [_summary(xp.asarray(leaf), weights, level) for leaf in leaves]
+    bands = [summary(xp.asarray(leaf), weights, level) for leaf in leaves]
     band = Band(*(jax.tree.unflatten(structure, field) for field in zip(*bands, strict=True)))
     if not (is_state and any(basis.structure.num_values)):
         return band
@@ -98,8 +99,56 @@ def normal_band(law: Belief, level: Any, shape: Any, by_name: Callable[[Any], An
     return Band(*map(by_name, (mean, std, mean - margin, mean + margin)))
 
 
-def band_of(basis: Basis, law: Belief | Cloud, level: Any) -> Band:
+def _mixture_band(law: Mixture, level: Any) -> Band:
+    """Of flat numbers."""
+    weights, is_live = law.weights[:, None], law.weights[:, None] > 0
+    origin = law.normals.mean[jnp.argmax(law.weights)]
+    gaps = jnp.where(is_live, law.normals.mean - origin[None], 0)
+    deviations = jnp.where(is_live, factors.deviations(law.normals.factor), 0)
+    shift = jnp.sum(weights * gaps, axis=0)
+    std = jnp.sqrt(jnp.sum(weights * ((gaps - shift[None]) ** 2 + deviations**2), axis=0))
+    shares, tiny = jnp.stack([1 - level, 1 + level])[:, None] / 2, jnp.finfo(std.dtype).tiny
+
+    def halved(turn: Any, limits: jax.Array) -> jax.Array:
+        scores = (limits[:, None] - gaps[None]) / jnp.maximum(deviations, tiny)[None]
+        is_low = jnp.sum(weights[None] * ndtr(scores), axis=1) < shares
+        return limits + jnp.where(is_low, 1, -1) * (reach * 0.5 ** (turn + 1.0))[None].astype(
+            std.dtype
+        )
+
+    reach = std * jnp.sqrt(2 / (1 - level))  # by Chebyshev's inequality
+    limits = jax.lax.fori_loop(0, NUM_HALVINGS, halved, jnp.stack([shift, shift]))
+    limits = jnp.where(jnp.isinf(std)[None], jnp.sign(shares - 0.5) * np.inf, origin[None] + limits)
+    return Band(origin + shift, std, *limits.astype(std.dtype))
+
+
+def of_mixture(basis: Basis, law: Mixture, level: Any, regimes: Mixture) -> Band:
+    """Of one state. Its leaves that are not real come from the means of `regimes`."""
+    packing = basis.layout.state
+    means = regimes.normals.mean.reshape(-1, *packing.shape)
+    band, reals = of_cloud(basis, means, regimes.weights, level), _mixture_band(law, level)
+
+    def chosen(field: Any, flat: jax.Array) -> Any:
+        if packing.is_plain:
+            return flat.reshape(packing.shape)
+        rows = zip(packing.leaves, packing.pieces(flat), jax.tree.leaves(field), strict=True)
+        leaves = [new.reshape(leaf.shape) if is_real(leaf) else old for leaf, new, old in rows]
+        return packing.structure.unflatten(leaves)
+
+    return Band(*map(chosen, band, reals)).having(band.probabilities)
+
+
+def of_observation(basis: Basis, law: Belief | Mixture, level: Any) -> Band:
+    shape, by_name = basis.layout.observation.shape, basis.layout.by_name
+    if isinstance(law, Belief):
+        return normal_band(law, level, shape, by_name)
+    return Band(*(by_name(field.reshape(shape)) for field in _mixture_band(law, level)))
+
+
+def band_of(basis: Basis, law: Law, level: Any) -> Band:
     """Of one state."""
-    if isinstance(law, Cloud):
-        return of_cloud(basis, law.particles, jnp.exp(law.log_weights), level)
-    return normal_band(law, level, basis.layout.state_shape, basis.layout.state.split)
+    if isinstance(law, Belief):
+        return normal_band(law, level, basis.layout.state_shape, basis.layout.state.split)
+    if isinstance(law, Mixture):
+        return of_mixture(basis, law, level, law)
+    return of_cloud(basis, law.particles, jnp.exp(law.log_weights), level)

@@ -14,7 +14,7 @@ from qngp_jax import _checks
 from qngp_jax.data.prepare import Series
 from qngp_jax.filters import noise
 from qngp_jax.filters.base import Basis, Filter
-from qngp_jax.filters.beliefs import Belief, Cloud
+from qngp_jax.filters.beliefs import Cloud, Crowd, as_cloud, own_params
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.noise import Use
 from qngp_jax.filters.readers import bands
@@ -41,7 +41,7 @@ class Ahead(NamedTuple):
         return cls(length + np.arange(num_steps, dtype=np.int32), before, future)
 
 
-def _observations(basis: Basis, params: Any, x: Any, axis: Any, now: Ahead, seed: Any) -> jax.Array:
+def observations(basis: Basis, params: Any, x: Any, axis: Any, now: Any, seed: Any) -> jax.Array:
     def one(params: Any, x: jax.Array, z: jax.Array) -> jax.Array:
         return noise.draw(basis.model.observation(params, x, now.t, now.u), z)
 
@@ -54,16 +54,19 @@ def _exact_step(tracker: Any, params: Any, belief: Any, now: Ahead, seed: Any, l
     """The next belief, then the observation and the state: each a band or a cloud."""
     belief = tracker.predict(params, belief, Moment(now.t - 1, now.u_before))
     if isinstance(law := tracker.law(belief, for_draws=True), Cloud):
-        draws = _observations(tracker, params, law.particles, None, now, seed)
+        draws = observations(tracker, params, law.particles, None, now, seed)
         return belief, Cloud(draws, law.log_weights), tracker.law(belief)
-    expected, layout = tracker.expected(params, law, Moment(now.t, now.u)), tracker.layout
-    band = bands.normal_band(expected, level, layout.observation.shape, layout.by_name)
-    return belief, band, bands.band_of(tracker, law, level)
+    expected = tracker.expected(params, belief, Moment(now.t, now.u))
+    return (
+        belief,
+        bands.of_observation(tracker, expected, level),
+        bands.band_of(tracker, law, level),
+    )
 
 
 @staging.program
 def _simulated_step(
-    basis: Basis, params: Any, x: jax.Array, now: Ahead, seed: Any, *, axis: int | None
+    basis: Basis, params: Any, cloud: Any, now: Ahead, seed: Any, *, axis: int | None
 ) -> tuple[jax.Array, jax.Array]:
     """The next states and observations. `axis` is that of the particles in `params`, if any."""
 
@@ -71,9 +74,10 @@ def _simulated_step(
         law = basis.model.transition(params, x, now.t - 1, now.u_before)
         return noise.draw(law, z).astype(x.dtype)
 
+    (params, axes), x = own_params(params, cloud, axis), cloud.particles
     fresh = noise.for_law(basis.layout.transition, seed, Use.MOVE, now.t, len(x))
-    x = jax.vmap(moved, (axis, 0, 0))(params, x, fresh)
-    return x, _observations(basis, params, x, axis, now, seed)
+    x = jax.vmap(moved, (axes, 0, 0))(params, x, fresh)
+    return x, observations(basis, params, x, axes, now, seed)
 
 
 def _summary(basis: Basis, observation: Band | Cloud, state: Band | Cloud, level: Any) -> Forecast:
@@ -88,7 +92,7 @@ def _summary(basis: Basis, observation: Band | Cloud, state: Band | Cloud, level
 
 def last_state(filter: Filter, params: Any, rows: Rows, seed: Any) -> tuple[Any, Any, Diagnostics]:
     """With the log-likelihood."""
-    run = filter.run(params, rows, seed, None, False, False)
+    run = filter.ending(params, rows, seed)
     return run.last, staging.numpy().asarray(run.terms).sum(), run.diagnostics
 
 
@@ -99,32 +103,34 @@ def from_last(
         belief, observation, state = _exact_step(filter.tracker, params, belief, now, seed, level)
         return belief, _summary(filter, observation, state, level)
 
-    if filter.is_exact:
+    if not isinstance(last, Cloud | Crowd):
         return staging.repeat(step, last, ahead)[1]
     xp, copies = staging.numpy(), -(-FEWEST_PATHS // len(last.particles))
-    cloud = Cloud(*(xp.repeat(xp.asarray(leaf), copies, axis=0) for leaf in last))
+    cloud = jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf), copies, axis=0), last)
     return _simulated(filter, params, cloud, ahead, seed, level, None)
 
 
 def _simulated(
-    filter: Filter, params: Any, cloud: Cloud, ahead: Ahead, seed: Any, level: Any, axis: int | None
+    filter: Filter, params: Any, cloud: Any, ahead: Ahead, seed: Any, level: Any, axis: int | None
 ) -> Forecast:
     def step(x: Any, now: Ahead) -> tuple[Any, Forecast]:
-        x, y = _simulated_step(filter.basis, params, x, now, seed, axis=axis)
+        x, y = _simulated_step(
+            filter.basis, params, cloud._replace(particles=x), now, seed, axis=axis
+        )
         return x, _summary(filter, Cloud(y, cloud.log_weights), Cloud(x, cloud.log_weights), level)
 
     return staging.repeat(step, cloud.particles, ahead)[1]
 
 
 @staging.program
-def _some_of(filter: Filter, last: Any, seed: Any) -> jax.Array:
-    law, layout = filter.tracker.law(last) if filter.is_exact else last, filter.layout
-    if isinstance(law, Belief):
-        z = noise.normals(seed, Use.CHOICE, 0, (PATHS_FOR_EACH_DRAW, law.factor.shape[1]))
-        draws = law.mean[None] + z.astype(float) @ law.factor.T
-        return draws.reshape(-1, *layout.state_shape).astype(layout.state_dtype)
-    weights = jnp.exp(law.log_weights)
-    return law.particles[noise.choices(seed, Use.CHOICE, 0, weights, PATHS_FOR_EACH_DRAW)]
+def _some_of(filter: Filter, last: Any, seed: Any) -> Cloud | Crowd:
+    law, layout = (
+        last if isinstance(last, Cloud | Crowd) else filter.tracker.law(last),
+        filter.layout,
+    )
+    cloud = as_cloud(law, seed, 0, PATHS_FOR_EACH_DRAW)
+    particles = cloud.particles.reshape(-1, *layout.state_shape).astype(layout.state_dtype)
+    return cloud._replace(particles=particles)
 
 
 def pooled_over_draws(
@@ -139,7 +145,7 @@ def pooled_over_draws(
         own = noise.varied(seed, 1 + index)
         last, *others = staging.run(last_state, filter, take(draws, index), rows, own)
         found.append((_some_of(filter, last, own), *others))
-    particles, values, diagnostics = (stacked(list(column)) for column in zip(*found, strict=True))
+    clouds, values, diagnostics = (stacked(list(column)) for column in zip(*found, strict=True))
     # Under a quadratic likelihood the values vary as half a χ², and never fall this far.
     margin = 8 + 4 * math.sqrt(sum(leaf[0].size for leaf in leaves) / 2)
     values = np.where(np.isnan(values), -np.inf, values)
@@ -148,6 +154,8 @@ def pooled_over_draws(
         lambda leaf: np.repeat(leaf, PATHS_FOR_EACH_DRAW, axis=0),
         (draws, np.where(is_kept, 0, -np.inf).astype(values.dtype)),
     )
-    cloud = Cloud(particles.reshape(len(log_weights), *particles.shape[2:]), log_weights)
-    result = _simulated(filter, params, cloud, ahead, seed, level, 0)
+    cloud = jax.tree.map(lambda leaf: leaf.reshape(len(log_weights), *leaf.shape[2:]), clouds)
+    result = _simulated(
+        filter, params, cloud._replace(log_weights=log_weights), ahead, seed, level, 0
+    )
     return result, take(diagnostics, 0), 1 - is_kept.mean()

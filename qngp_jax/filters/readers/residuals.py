@@ -16,7 +16,7 @@ from qngp_jax.distributions.bits import shifted, standard_normals
 from qngp_jax.distributions.gaussian import Gaussian, MultivariateNormal
 from qngp_jax.filters import noise
 from qngp_jax.filters.base import Basis
-from qngp_jax.filters.beliefs import Cloud
+from qngp_jax.filters.beliefs import Cloud, Crowd, own_params
 from qngp_jax.filters.noise import Use
 from qngp_jax.filters.timeline import Moment
 from qngp_jax.model.joint import beside
@@ -75,25 +75,27 @@ def _quantiles(tails: jax.Array, weights: jax.Array, least: Any) -> tuple[jax.Ar
 
 
 def one_step_residuals(
-    basis: Basis, params: Any, predicted: Cloud, now: Moment, seed: Any
+    basis: Basis, params: Any, predicted: Cloud | Crowd, now: Moment, seed: Any
 ) -> jax.Array | None:
     """The particles must predict the state at `now` from earlier observations alone."""
-    model, part, (particles, log_weights) = basis.model, basis.layout.observation, predicted
+    model, part, (particles, log_weights) = basis.model, basis.layout.observation, predicted[:2]
     if part.shape is None:
         return None
     count, is_gaussian = len(particles), part.noise_size is not None
+    params, axes = own_params(params, predicted)
     if is_gaussian:
 
-        def one(x: jax.Array) -> tuple[_View, jax.Array]:
+        def one(params: Any, x: jax.Array) -> tuple[_View, jax.Array]:
             law = model.observation(params, x, now.t, now.u)
             return _normal_view(law, now.y, now.observed), law.flat_factor()
 
-        view, spreads = jax.vmap(one)(particles)
+        view, spreads = jax.vmap(one, (axes, 0))(params, particles)
     else:
         tie_share = noise.uniforms(seed, Use.TIES, now.t, now.y.shape).astype(now.y.dtype)
         view = jax.vmap(
-            lambda x, key: _view(model.observation(params, x, now.t, now.u), now, tie_share, key)
-        )(particles, noise.keys(seed, Use.OBSERVATION, now.t, (count,)))
+            lambda p, x, key: _view(model.observation(p, x, now.t, now.u), now, tie_share, key),
+            (axes, 0, 0),
+        )(params, particles, noise.keys(seed, Use.OBSERVATION, now.t, (count,)))
     usable = finite_rows(view.tails) & finite_rows(view.draw) & ~jnp.isnan(log_weights)
     tails, draws = (where_rows(usable, a, jnp.zeros_like(a)) for a in (view.tails, view.draw))
     log_weights, is_single = (

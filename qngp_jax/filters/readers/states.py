@@ -8,7 +8,7 @@ import numpy as np
 
 from qngp_jax.filters import health
 from qngp_jax.filters.base import Filter
-from qngp_jax.filters.beliefs import Cloud
+from qngp_jax.filters.beliefs import Cloud, Crowd
 from qngp_jax.filters.health import Diagnostics, Health
 from qngp_jax.filters.kalman import Kalman
 from qngp_jax.filters.readers import bands
@@ -20,8 +20,16 @@ from qngp_jax.programs import loops, staging
 MOST_KEPT = 2**23  # numbers in all the clouds, if the host is to find their bands
 
 
+def first_belief(tracker: Any, params: Any, rows: Rows, seed: Any, vague: Any) -> Any:
+    """`vague` is the filter's `vague_start`."""
+    belief = tracker.init(params, rows.first_input, seed)
+    return belief if vague is None else tracker.widened(belief, vague)
+
+
 @staging.program
-def _tracked(tracker: Any, params: Any, rows: Rows, seed: Any, level: Any, *, defers: bool) -> Any:
+def _tracked(
+    tracker: Any, params: Any, rows: Rows, seed: Any, vague: Any, level: Any, *, defers: bool
+) -> Any:
     """Each row's band, health and residuals. If it `defers`, small clouds stand for their bands."""
 
     def step(predicted: Any, now: Moment) -> Any:
@@ -29,25 +37,29 @@ def _tracked(tracker: Any, params: Any, rows: Rows, seed: Any, level: Any, *, de
         if residuals is None:
             cloud = tracker.law(predicted, for_draws=True)
             residuals = one_step_residuals(tracker, params, cloud, now, seed)
+        if vague is not None and residuals is not None:  # the rows that determine the first state
+            residuals = jnp.where(now.t < vague.num_rows, jnp.nan, residuals)
         law = tracker.law(belief)
-        is_kept = defers and isinstance(law, Cloud) and law.particles.size * rows.size <= MOST_KEPT
-        band = law if is_kept else bands.band_of(tracker, law, level)
+        is_kept = defers and isinstance(law, Cloud | Crowd)
+        is_kept = is_kept and law.particles.size * rows.size <= MOST_KEPT
+        band = Cloud(*law[:2]) if is_kept else bands.band_of(tracker, law, level)
         found = band, Health(*numbers), tracker.layout.by_name(residuals)
         return tracker.predict(params, belief, now), found
 
-    first = tracker.init(params, rows.first_input, seed)
-    return loops.scan(step, first, rows.moments, rows.count)[1]
+    return loops.scan(
+        step, first_belief(tracker, params, rows, seed, vague), rows.moments, rows.count
+    )[1]
 
 
 def filtered(
     filter: Filter, params: Any, rows: Rows, seed: Any, level: Any
 ) -> tuple[FilterResult, Diagnostics]:
-    defers = staging.is_on_host()
-    band, found, residuals = _tracked(filter.tracker, params, rows, seed, level, defers=defers)
+    given = params, rows, seed, filter.vague_start(params, rows), level
+    band, found, residuals = _tracked(filter.tracker, *given, defers=staging.is_on_host())
     if isinstance(band, Cloud):
         band = bands.of_clouds(filter, band.particles, np.exp(band.log_weights), level)
     terms, diagnostics = staging.numpy().asarray(found[0]), found.diagnostics(rows.length)
-    if not filter.is_tracked:
+    if not filter.is_tracked or filter.layout.num_diffuse:
         own = diagnostics
         terms, diagnostics = filter.run(params, rows, seed, None, False, False)[:2]
         least = staging.numpy().minimum(own.least_effective_size, diagnostics.least_effective_size)
@@ -75,7 +87,9 @@ def smoothed(
 def _moments(kalman: Kalman, params: Any, rows: Rows, predicted: Any) -> tuple[Any, Any]:
     mean, factor = jax.vmap(lambda *row: kalman.update(params, *row)[0])(predicted, rows.moments)
     shape, split = kalman.layout.state_shape, kalman.layout.state.split
-    covariance = (factor @ factor.mT).reshape(-1, *shape, *shape)
+    flat, factor = jnp.split(factor, [kalman.layout.num_diffuse], axis=2)
+    covariance, vague = factor @ factor.mT, jax.lax.stop_gradient(flat @ flat.mT)
+    covariance = jnp.where(vague == 0, covariance, vague * np.inf).reshape(-1, *shape, *shape)
     if not kalman.layout.state.is_plain:  # a block for each pair of leaves
         covariance = jax.tree.map(lambda rows: split(jnp.moveaxis(rows, 1, -1)), split(covariance))
     return split(mean.reshape(-1, *shape)), covariance

@@ -35,7 +35,7 @@ class _Loss:
         self, given: tuple[Any, Rows, Any], state: Any, point: Any, *downhill: Any, optimizer: Any
     ) -> tuple[Any, optax.OptState]:
         (held, panel, seed), (value, gradient) = given, downhill
-        panel = panel._replace(count=None) if self.estimator.is_exact else panel
+        panel = panel._replace(count=None) if self.estimator.filter.is_differentiable else panel
 
         def value_fn(free: jax.Array) -> jax.Array:
             params = self.layout.to_tree(self.layout.to_values(free, held, jnp))

@@ -41,14 +41,24 @@ class _Evidence:
     def num_rows(self) -> int:
         return self.state.objective.num_steps
 
-    def scatter_of(self, rival: Estimator) -> Scatter:
+    @property
+    def tolerance(self) -> float:
+        return self.state.request.tolerance
+
+    def scatter_of(self, rival: Estimator, count: int = NUM_REPLICATES) -> Scatter:
         objective = self.state.objective.using(rival)
-        replicates = objective.replicate(self.state.estimate, NUM_REPLICATES)
+        objective.prepare(self.state.estimate)
+        replicates = objective.replicate(self.state.estimate, count)
         return monte_carlo.scatter(replicates, self.state.whitening)
 
     def values_of(self, rival: Estimator) -> np.ndarray:
         objective = self.state.objective.using(rival)
-        return objective.replicate_values(self.state.estimate, NUM_REPLICATES // 2)
+        count = 1 if rival.is_exact else NUM_REPLICATES // 2
+        return objective.replicate_values(self.state.estimate, count)
+
+
+def approximation(state: FitState) -> tuple[float, float] | None:
+    return state.objective.estimator.approximation(_Evidence(state))
 
 
 def if_allowed(state: FitState, estimator: Estimator | None) -> Estimator | None:

@@ -64,9 +64,7 @@ def _amid_noise(state: QNGPState, free: jax.Array) -> tuple[jax.Array, jax.Array
     )
     correlations = _linalg.solve_lower(_linalg.cholesky(gradients + rounding), explained.T)
     least = _linalg.eigh(correlations @ correlations.T)[0][0]
-    known = least * learned.moments.count
-    # A curvature that chance has made too large must not make the errors too small.
-    return hessian, covariance * (1 + RESOLVED / known), known
+    return hessian, covariance, least * learned.moments.count
 
 
 def of(course: Course, gradient: Any) -> Errors:
@@ -83,7 +81,8 @@ def of(course: Course, gradient: Any) -> Errors:
     held = held if box is None else jnp.where(is_exact, held, box.pressure != 0)
     free = free_projection(frame, held)
     hessian, covariance, known = _amid_noise(state, free)
-    noisy = jnp.sqrt(jnp.sum(frame.root * (frame.root @ covariance), axis=1))
+    # A curvature that chance has made too large must not make the errors too small.
+    noisy = jnp.sqrt(jnp.sum(frame.root * (frame.root @ covariance), 1) * (1 + RESOLVED / known))
     exact = jnp.abs(frame.user_steps(free @ frame.gradients(gradient))) + probes.rounding(
         x, course.extent
     )
