@@ -13,11 +13,14 @@ from qngp_jax.distributions.families import (
 from qngp_jax.distributions.gaussian import Diffuse, MultivariateNormal, Normal
 from qngp_jax.hessian.kernels import Matern52, SquaredExponential
 from qngp_jax.hessian.posterior import hessian_posterior
+from qngp_jax.identify.after.comparison import compare
+from qngp_jax.identify.each import fit_each
 from qngp_jax.identify.fit import fit
 from qngp_jax.identify.profile import profile_likelihood
 from qngp_jax.inference.filtering import kalman_filter, particle_filter
 from qngp_jax.inference.forecasting import forecast
 from qngp_jax.inference.likelihood import log_likelihood
+from qngp_jax.inference.online import online_filter
 from qngp_jax.inference.simulation import simulate
 from qngp_jax.inference.smoothing import smooth
 from qngp_jax.model.constraints import interval, positive, positive_definite, simplex
@@ -47,8 +50,10 @@ __all__ = [
     "StateSpaceModel",
     "StudentT",
     "averaged_params",
+    "compare",
     "components",
     "fit",
+    "fit_each",
     "forecast",
     "hessian_posterior",
     "interval",
@@ -56,6 +61,7 @@ __all__ = [
     "log_likelihood",
     "minimize",
     "models",
+    "online_filter",
     "particle_filter",
     "positive",
     "positive_definite",

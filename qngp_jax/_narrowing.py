@@ -1,5 +1,8 @@
 """Numbers in the types that JAX computes with, and a warning where that loses what matters."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +13,21 @@ from qngp_jax import _checks
 
 ENABLE = 'call jax.config.update("jax_enable_x64", True).'
 MOST_BLUR = 0.01  # of a usual change from one row to the next
+_INSISTS = contextvars.ContextVar("insists", default=False)
+
+
+class TooCoarse(Exception):
+    """The observations need float64."""
+
+
+@contextlib.contextmanager
+def insisting() -> Iterator[None]:
+    """Such observations raise `TooCoarse` here. Elsewhere the worst of them get a warning."""
+    token = _INSISTS.set(jnp.result_type(float) != np.float64)
+    try:
+        yield
+    finally:
+        _INSISTS.reset(token)
 
 
 def _columns(array: np.ndarray) -> list[np.ndarray]:
@@ -56,6 +74,19 @@ def floats(name: str, array: np.ndarray, must_resolve: bool = False) -> np.ndarr
     for values in _columns(array) if must_resolve else ():
         changes = np.abs(np.diff(values))
         blur = np.finfo(dtype).eps * np.median(np.abs(values)) if changes.any() else 0
+        # A smooth record is foretold far better than its changes suggest.
+        surprise = np.abs(np.diff(values, 3)).mean() if len(values) > 3 else np.inf
+        is_rounded = (values.astype(dtype) != values).any()
+        if (
+            blur
+            and _INSISTS.get()
+            and is_rounded
+            and blur > MOST_BLUR * min(changes.mean(), surprise)
+        ):
+            raise TooCoarse(
+                f"`{name}` needs float64: it varies too little about its level for {dtype}, which "
+                f"rounds it by up to {blur / 2:.2g}."
+            )
         if blur and blur > MOST_BLUR * changes.mean():
             _checks.warn(
                 f"`{name}` varies too little about its level for {dtype} to resolve: it is rounded "

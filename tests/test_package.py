@@ -10,14 +10,17 @@ import qngp_jax as qn
 from qngp_jax import plot
 
 PUBLIC = {
-    qn: "Binomial Categorical Gamma Matern52 Multinomial MultivariateNormal NegativeBinomial "
-    "Normal Poisson Simulator SquaredExponential StateSpaceModel StudentT averaged_params fit "
-    "forecast hessian_posterior interval kalman_filter log_likelihood minimize models "
-    "particle_filter positive positive_definite profile_likelihood qngp scale_by_gp_hessian "
-    "scale_by_stochastic_linesearch scipy_method simplex simulate smooth upgrade_state",
-    qn.models: "cascaded_tanks hammerstein_wiener interferometer linear_gaussian markov_switching "
-    "nonlinear_benchmark sir stochastic_volatility",
-    plot: "diagnostics effective_sample_size forecast loss parameters profile residuals states",
+    qn: "Binomial Categorical Diffuse Gamma Matern52 Multinomial MultivariateNormal "
+    "NegativeBinomial Normal Poisson Simulator SquaredExponential StateSpaceModel StudentT "
+    "averaged_params compare components fit fit_each forecast hessian_posterior interval "
+    "kalman_filter log_likelihood minimize models online_filter particle_filter positive "
+    "positive_definite profile_likelihood qngp scale_by_gp_hessian scale_by_stochastic_linesearch "
+    "scipy_method simplex simulate smooth upgrade_state",
+    qn.components: "arima cycle level model regression seasonal trend",
+    qn.models: "cascaded_tanks hammerstein_wiener interferometer linear linear_gaussian "
+    "markov_switching nonlinear_benchmark sir stochastic_volatility",
+    plot: "backtest diagnostics effective_sample_size forecast loss parameters posterior profile "
+    "residuals states",
 }
 # Each may import only from those before it.
 LAYERS = [
@@ -32,6 +35,7 @@ LAYERS = [
     "policy",
     "inference",
     "identify",
+    "components",
     "models",
     "plot",
     "statespace",
@@ -63,14 +67,14 @@ def test_imports_run_one_way(layer):
     assert packages <= set(LAYERS[: LAYERS.index(layer) + 1])
     if layer in ("hessian", "optimize"):
         assert packages <= {"hessian", "optimize", "programs"}
-    if layer in ("models", "plot"):
+    if layer in ("components", "models", "plot"):
         assert packages <= {layer, "data", "distributions", "model"}
 
 
 def test_identify_knows_no_filter_by_name():
     sources = [path.read_text() for path in (PACKAGE / "identify").rglob("*.py")]
     imported = {name for text in sources for name in re.findall(r"qngp_jax\.filters\.(\w+)", text)}
-    assert imported == {"devices", "health", "noise", "results", "timeline"}
+    assert imported == {"devices", "health", "noise", "readers", "results", "timeline"}
 
 
 def test_the_librarys_warnings_fail_a_test_that_does_not_expect_them():

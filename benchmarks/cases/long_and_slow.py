@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 import scipy.stats
 
 import qngp_jax as qn
@@ -60,7 +61,7 @@ def blowflies():
     return Case(model, start, data["adults"][data["day"] >= 16], None, None, -1466, mle)
 
 
-# The drift and the diffusion of each, in NumPy or JAX, with the true parameters and the first state.
+# The drift and the diffusion of each, with the true parameters and the first state.
 EQUATIONS = {
     "two wells": (lambda p, x, xp: (p["a"] * x - p["b"] * x**3, p["s"]), (1, 1, 0.7, 0.3), 1),
     "sine": (lambda p, x, xp: (-p["a"] * xp.sin(x) - p["b"] * x, p["s"]), (1.5, 0.3, 1.5, 0.3), 0),

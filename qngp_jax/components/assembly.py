@@ -18,11 +18,11 @@ from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.model.simulator import Simulator
 
 
-def in_normal_noise(p: Any, signal: jax.Array, t: Any, u: Any) -> Normal:
+def in_normal_noise(p: Any, signal: Any, t: Any, u: Any) -> Normal:
     return Normal(signal, p["sigma_noise"])
 
 
-def _without_noise(p: Any, signal: jax.Array, t: Any, u: Any) -> Normal:
+def _without_noise(p: Any, signal: Any, t: Any, u: Any) -> Normal:
     return Normal(signal, 0.0)
 
 
@@ -46,7 +46,7 @@ def _told_apart(parts: tuple[Component, ...]) -> tuple[Component, ...]:
 
 def _named(parts: tuple[Component, ...], vectors: list[jax.Array]) -> dict[str, jax.Array]:
     """What has no name of its own lies under the component's, after an underscore."""
-    state = {}
+    state: dict[str, jax.Array] = {}
     for part, vector in zip(parts, vectors, strict=True):
         state |= dict(zip(part.shown, jnp.unstack(vector[: len(part.shown)]), strict=True))
         if len(vector) > len(part.shown):

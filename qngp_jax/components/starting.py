@@ -36,8 +36,8 @@ def _signal(link: Callable[..., Any], y: np.ndarray, inputs: Any) -> np.ndarray:
         is_near = values >= values.max(axis=1, keepdims=True) - 0.5
         best = np.argmin(np.where(is_near, np.abs(grid - usual), np.inf), axis=1)
         if zoom < NUM_ZOOMS:
-            ends = (grid[rows, np.clip(best + side, 0, len(GRID) - 1)] for side in (-1, 1))
-            values = heights(grid := np.linspace(*ends, len(GRID)).T)
+            low, high = (grid[rows, np.clip(best + side, 0, len(GRID) - 1)] for side in (-1, 1))
+            values = heights(grid := np.linspace(low, high, len(GRID)).T)
     return np.where(np.isnan(y), np.nan, grid[rows, best])
 
 

@@ -49,6 +49,7 @@ class Prepared(NamedTuple):
     is_panel: bool
     ids: list[Any]  # of the series in a long table, and otherwise None
     tables: list[tuple[Table, Any]]  # of each series' observations and inputs, in the order of time
+    form: Form
 
     def with_mean_effects(self, params: Any) -> Any:
         """The parameters as the first series' functions would see them."""
@@ -208,7 +209,9 @@ def prepare(
     futures = [Future(array, item.dates, length) for array, (item, length) in pairs]
     dates, ids = [item.dates for item in past], [table.series for table in observed]
     held = [item.tables for item in past]
-    return Prepared(traced, params, static, layout, series, dates, futures, is_panel, ids, held)
+    return Prepared(
+        traced, params, static, layout, series, dates, futures, is_panel, ids, held, form
+    )
 
 
 def _is_correlated(law: Law) -> bool:

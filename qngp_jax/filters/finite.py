@@ -65,7 +65,7 @@ class Finite(Exact):
         if law.part.density_shape is None:  # a simulator, whose draws are gone through
             packing, states = self.layout.state, self.states
 
-            def reached(outcome: jax.Array) -> jax.Array:
+            def reached(outcome: Any) -> jax.Array:
                 _, leaves, chance = regimes.given(law, arguments, outcome, None)
                 gaps = states != packing.pack(packing.structure.unflatten(leaves))[None]
                 return jnp.where(gaps.any(axis=1), 0, chance)

@@ -91,9 +91,10 @@ def _condition(joint: Belief, now: Moment, width: int, num_flat: int) -> tuple[B
 
     least = jnp.where(is_noiseless, jax.lax.stop_gradient(rounding), 0)
     rows = (jnp.arange(count), now.y.ravel(), now.observed.ravel(), least)
-    (joint, flat), found = jax.lax.scan(step, (joint, flat if num_flat else None), rows)
+    first: Any = joint, flat if num_flat else None
+    (joint, flat), (terms, residuals) = jax.lax.scan(step, first, rows)
     joint = Belief(joint.mean, jnp.hstack([flat, joint.factor])) if num_flat else joint
-    return joint.rows(count), *found
+    return joint.rows(count), terms, residuals
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,15 +1,33 @@
 """What the filters say about the states."""
 
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
+
+from qngp_jax.filters import frames
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Dated:
     """Dates lie beside a result's fields, so that it stays a pytree of arrays that unpacks."""
 
     time: np.ndarray | None = None  # of each row, if the data had dates
+    id: Any = None  # of the series, if it came from a long table
+
+    def _columns(self: Any) -> dict[str, np.ndarray]:
+        fields = {name: getattr(self, name) for name in ("mean", "std", "lower", "upper")}
+        return frames.of_band(fields, "y" if isinstance(self, Forecast) else "x")
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A table by date, or by row. Each named part has its mean under its name.
+
+        Beside "level" stand "level_std", "level_lower" and "level_upper". A single number without a
+        name has "mean", "std", "lower" and "upper".
+        """
+        return frames.frame(self._columns(), self.time, "row" if self.time is None else "time")
 
 
 class OfStates(Dated):
@@ -17,6 +35,14 @@ class OfStates(Dated):
 
     # For each leaf with values 0 … K-1, their chances along a last axis. None for any other leaf.
     probabilities: Any = None
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        found = super()._columns()
+        for name, chances in frames.columns(self.probabilities, "x").items():
+            found[f"{name}_probability"] = chances
+        for name, own in frames.columns(getattr(self, "residuals", None)).items():
+            found[f"residual_{name}" if name and name[0] != "[" else f"residual{name}"] = own
+        return found
 
     @classmethod
     def of(cls: Any, band: "Band", *others: Any) -> Any:
@@ -147,3 +173,14 @@ class _KalmanResult(NamedTuple):
 
 class KalmanResult(_KalmanResult, Dated):
     """The state at each time t given y[0] … y[t]."""
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        def deviations(path: Any, mean: Any) -> np.ndarray:
+            block = self.covariance
+            for key in (*path, *path):
+                block = block[key.key if hasattr(key, "key") else getattr(key, "idx", key)]
+            block = np.reshape(block, (len(mean), mean[0].size, -1))
+            return np.sqrt(np.diagonal(block, axis1=1, axis2=2)).reshape(mean.shape)
+
+        std = jax.tree.map_with_path(deviations, self.mean)
+        return frames.of_band({"mean": self.mean, "std": std}, "x")

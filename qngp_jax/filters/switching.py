@@ -154,7 +154,7 @@ class Switching(Exact):
         return jnp.where(is_live, totals, 0)[:, 0], shares
 
     def start(self, params: Any, u: Any) -> tuple[Histories, bool]:
-        def one(outcome: Any) -> tuple[Belief, Any, Any]:
+        def one(outcome: Any) -> tuple[Any, ...]:
             law, *others = self.given.drawn(self.model.initial, (params, u), outcome)
             return self.given.first(law), *others
 

@@ -6,16 +6,19 @@ Slopes come from differences, so the function may be written in NumPy, SciPy or 
 import dataclasses
 import statistics
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax.identify.parameterisation import flat_values
-from qngp_jax.identify.table import Table
+from qngp_jax.identify.table import Table, as_html, as_text
 from qngp_jax.identify.uncertainty.spread import Spread
 from qngp_jax.model.constraints import Names
+
+if TYPE_CHECKING:
+    import pandas
 
 STEP = 0.05  # of a standard error: far above rounding, and nearly straight
 NUM_STOPS = 6  # on the way to each limit, since the function may turn back
@@ -39,6 +42,7 @@ class Derived:
     _evaluate: Evaluate
     _point: np.ndarray
     _ways: np.ndarray  # for each element, the step of one standard error that changes it most
+    _limits: Any = None
 
     def intervals(self, level: float = 0.95) -> tuple[Any, Any]:
         """Confidence limits, which lie among the values that the function can take.
@@ -58,6 +62,10 @@ class Derived:
           True
         """
         _checks.in_range("level", level, 0, 1, "()")
+        if self._limits is not None:
+            if level != 0.95:
+                raise ValueError("A pickle holds only the `level` 0.95. Call fit.derived again.")
+            return self._limits
         quantile = statistics.NormalDist().inv_cdf((1 + level) / 2)
         stops = np.linspace(-quantile, quantile, 2 * NUM_STOPS + 1)[:, None]
         values, errors = flat_values(self.value), flat_values(self.stderr)
@@ -75,11 +83,27 @@ class Derived:
         names = Names(self.value).elements
         return Table.of(names, 0.95, self.value, self.stderr, self.intervals(), None)
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """The table, in pandas.
+
+        Returns:
+          A row for each number.
+
+        Examples:
+          >>> fit.derived(lambda p: {"ratio": p["q"] / p["r"]}).to_frame().index.tolist()
+          ['ratio']
+        """
+        return self._table().frame()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function may not pickle, so only its limits at 95% are kept."""
+        return vars(self) | {"_evaluate": None, "_limits": self.intervals()}
+
     def __repr__(self) -> str:
-        return self._table().text()
+        return as_text(self._table().cells())
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return as_html(self._table().cells())
 
 
 def _shaped(flat: np.ndarray, like: Any) -> Any:
@@ -89,7 +113,7 @@ def _shaped(flat: np.ndarray, like: Any) -> Any:
     return jax.tree.unflatten(structure, [piece.reshape(leaf.shape)[()] for piece, leaf in pairs])
 
 
-def _as_numbers(result: Any) -> Any:
+def as_numbers(result: Any) -> Any:
     def numbers(leaf: Any) -> Any:
         if np.asarray(leaf).dtype.kind not in "biufV":  # V is bfloat16
             raise TypeError(
@@ -123,7 +147,7 @@ def derive(
         with np.errstate(all="ignore"):
             return np.array([flat_values(function(params)) for params in params_of(points)])
 
-    value = _as_numbers(function(estimate))
+    value = as_numbers(function(estimate))
     flat, names = flat_values(value), [name or "value" for name in Names(value).elements]
     if not np.isfinite(flat).all():
         raise ValueError(f"`function` gives {value} at the estimate. Make it finite there.")

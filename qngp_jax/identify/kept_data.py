@@ -15,6 +15,7 @@ def sealed(y: Any, inputs: Any, by: Any) -> bytes | None:
 def opened(data: bytes | None, name: str) -> dict[str, Any]:
     """`name` is the public function that does the same without a result."""
     if data is None:
+        name = name if name in ("particle_filter", "smooth", "forecast") else "fit"
         raise ValueError(
             "This result does not hold its data: they could not be pickled, or version 0.1 stored "
             f"it. Call qn.{name}(model, fit.params, y, key=key, method=fit.method)."

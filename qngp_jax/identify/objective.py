@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,23 +16,11 @@ from qngp_jax.filters.devices import Detail, Evaluation
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.timeline import Rows, stacked, take
 from qngp_jax.identify.parameterisation import Parameterisation
-from qngp_jax.model.traced import TracedModel
+from qngp_jax.identify.priors import Prior
+from qngp_jax.identify.progress import Ledger
 from qngp_jax.policy.estimator import Estimator
 from qngp_jax.programs import kept, staging
-from qngp_jax.programs.tracing import Traced, without_constants
-
-
-@dataclasses.dataclass(frozen=True)
-class Prior:
-    model: TracedModel  # with which its code is kept
-    log_density: Traced
-
-    def value(self, params: Any) -> jax.Array:
-        return jnp.sum(self.log_density(params)).astype(float)
-
-    @staging.program
-    def value_and_slope(self, params: Any) -> tuple[jax.Array, Any]:
-        return jax.value_and_grad(self.value)(params)
+from qngp_jax.programs.tracing import without_constants
 
 
 class Problem(NamedTuple):
@@ -44,6 +32,7 @@ class Problem(NamedTuple):
     prior: Prior | None
     seed: np.ndarray
     mesh: Mesh | None
+    slopeless: tuple[int, ...] = ()  # free coordinates that have no score
 
     @property
     def dtype(self) -> Any:
@@ -67,6 +56,8 @@ class Evaluations(NamedTuple):
     scores: Any  # by series
     stretch_values: Any  # by series and stretch of time
     stretch_scores: Any  # likewise
+    score_terms: Any  # by series and row, with that of the first state last
+    residuals: Any  # by series and row, if they came at no cost
     values: Any
     value_errors: Any  # the estimator's own guess, with rounding
     gradients: Any
@@ -90,7 +81,7 @@ def join(parts: Sequence[Evaluations]) -> Evaluations:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
 
-def _elements(tree: Any, num_axes: int) -> np.ndarray:
+def elements(tree: Any, num_axes: int) -> np.ndarray:
     """The leaves side by side, after their leading axes."""
     leaves = [np.reshape(leaf, (*leaf.shape[:num_axes], -1)) for leaf in jax.tree.leaves(tree)]
     return np.concatenate(leaves, axis=-1, dtype=float)
@@ -115,7 +106,7 @@ def _long_run_variance(terms: np.ndarray) -> np.ndarray:
     return _squares(_by_stretch(terms, width))
 
 
-def _summarised(
+def summarised(
     problem: Problem,
     found: Evaluation,
     warm: list[Any],
@@ -128,7 +119,7 @@ def _summarised(
     # The score of a fixed parameter may be NaN, as at a variance of zero.
     is_free, length = problem.is_free, max(len(series.y) for series in problem.series)
     values, slopes = found.terms[:, :, :length].astype(float), slopes[:, is_free]
-    by_row, rest = _elements(found.score.by_row, 3)[:, :, :length], _elements(found.score.rest, 2)
+    by_row, rest = elements(found.score.by_row, 3)[:, :, :length], elements(found.score.rest, 2)
     terms = np.concatenate([by_row, rest[:, :, None]], axis=2)[..., is_free] @ slopes[:, None]
     log_likelihoods, scores, outer_products = values.sum(axis=2), terms.sum(axis=2), _squares(terms)
     rounding = 4 * np.finfo(problem.dtype).eps * np.abs(values).sum(axis=(1, 2))
@@ -140,6 +131,8 @@ def _summarised(
         scores,
         _by_stretch(values, math.isqrt(length)),
         _by_stretch(terms[:, :, :length], math.isqrt(length)),
+        terms,
+        found.residuals,
         log_likelihoods.sum(axis=1) + prior,
         np.linalg.norm(found.diagnostics.value_error, axis=1) + rounding,
         scores.sum(axis=1) + (pull[:, None, is_free] @ slopes)[:, 0],
@@ -148,22 +141,6 @@ def _summarised(
         found.diagnostics,
         starts,
     )
-
-
-@dataclasses.dataclass
-class Ledger:
-    """All that changes in place during a fit: its counts, and what an interrupt would return."""
-
-    on_evaluations: Callable[[int], Any] = lambda count: None
-    announce: Callable[[str], Any] = lambda text: None
-    num_evaluations: int = 0
-    num_draws: int = 0
-    checkpoint: Any = None
-
-    def fresh_draws(self, count: int) -> np.ndarray:
-        """Numbers for random keys that have not been used. They do not depend on the devices."""
-        self.num_draws += count
-        return np.arange(self.num_draws - count, self.num_draws)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -220,9 +197,7 @@ class Objective:
     ) -> Any:
         """`Evaluations` at the rows of `points`, or for the detail "value" their values alone."""
         problem, layout = self.problem, self.problem.parameterisation
-        values, slopes = map(
-            np.array, zip(*(layout.values_and_slopes(p, problem.held) for p in points), strict=True)
-        )
+        values, slopes = layout.many_values_and_slopes(points, problem.held)
         params, how = layout.to_tree(values), {"detail": detail, "audited": audited}
         warm = starts if self.estimator.filter.takes_warm_start else None
         found, warm = self._for_each(devices.evaluate, params, draws, warm, **how)
@@ -231,10 +206,10 @@ class Objective:
         if problem.prior is not None:
             each = [problem.prior.value_and_slope(take(params, i)) for i in range(len(points))]
             prior, pull = stacked(each)
-            pull = _elements(pull, 1)
+            pull = elements(pull, 1)
         if detail == "value":
             return found.terms.sum(axis=(1, 2), dtype=float) + prior
-        return _summarised(problem, found, warm, slopes, prior, pull)
+        return summarised(problem, found, warm, slopes, prior, pull)
 
     def prepare(self, point: np.ndarray) -> None:
         """Compiles what an evaluation needs, the first time that this process meets it."""
@@ -251,11 +226,12 @@ class Objective:
 
     def _launches(self, points: np.ndarray, draws: Any, starts: list[Any], *how: Any) -> Any:
         size, parts = devices.launch_size(len(points), self.problem.mesh), []
+        size = min(size, 2) if self.ledger.deadline < math.inf and not self.problem.mesh else size
         for rows in (slice(first, first + size) for first in range(0, len(points), size)):
+            self.ledger.check_time()
             with staging.on_host(), np.errstate(all="ignore"):
                 parts.append(self._launch(points[rows], draws[rows], starts[rows], *how))
-            self.ledger.num_evaluations += len(draws[rows])
-            self.ledger.on_evaluations(len(draws[rows]))
+            self.ledger.count(len(draws[rows]))
         return join(parts)
 
     def __call__(
@@ -294,9 +270,10 @@ class Objective:
         start = self._start(point, self.warm_start)
         return self(np.tile(point, (count, 1)), starts=[start] * count, audited=True)
 
-    def replicate_values(self, point: np.ndarray, count: int) -> np.ndarray:
-        """Values cost less than scores, to compile and to run."""
-        points, draws = np.tile(point, (count, 1)), self.ledger.fresh_draws(count)
-        return self._launches(
-            points, draws, [self._start(point, self.warm_start)] * count, "value", False
-        )
+    def values(self, points: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """They cost less than scores, to compile and to run. Any warm start is for `near`."""
+        starts, draws = [self._start(near, self.warm_start)], self.ledger.fresh_draws(len(points))
+        return self._launches(points, draws, starts * len(points), "value", False)
+
+    def warmed(self, point: np.ndarray) -> "Objective":
+        return dataclasses.replace(self, warm_start=self._start(point, self.warm_start))

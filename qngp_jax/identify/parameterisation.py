@@ -48,6 +48,12 @@ def bound(free: Any, low: np.ndarray, high: np.ndarray, xp: Any = np) -> Any:
     return xp.where(has_low & has_high, between, one_sided)
 
 
+def _slopes_of_bound(free: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    has_low, has_high, odds = np.isfinite(low), np.isfinite(high), np.exp(-np.abs(free))
+    own = np.where(has_low, np.exp(free), np.where(has_high, np.exp(-free), 1))
+    return np.where(has_low & has_high, (high - low) * odds / (1 + odds) ** 2, own)
+
+
 def _autoregression(free: Any, xp: Any) -> Any:
     """The coefficients whose partial correlations have these logits."""
     found = free[:0]
@@ -88,6 +94,11 @@ class Parameterisation:
         is_bounded = np.isfinite(self.low) | np.isfinite(self.high)
         is_bounded[[i for row, _ in self.polynomials for i in row]] = True
         return is_bounded[list(self.free)]
+
+    @property
+    def is_logit(self) -> np.ndarray:
+        """For each free element, whether it has two ends."""
+        return self.is_bounded & (np.isfinite(self.low) == np.isfinite(self.high))[list(self.free)]
 
     def limits_reached(self, index: int, end: int) -> dict[int, str]:
         """The elements that meet a boundary as one free coordinate runs to its `end`, -1 or 1."""
@@ -158,10 +169,7 @@ class Parameterisation:
         """`to_values`, and its slope for each element and free coordinate."""
         values, index = self.to_values(free, held), np.array(self.free, int)
         low, high = (limits[index] for limits in self.bounds)
-        has_low, has_high, odds = np.isfinite(low), np.isfinite(high), np.exp(-np.abs(free))
-        own = np.where(has_low, np.exp(free), np.where(has_high, np.exp(-free), 1))
-        own = np.where(has_low & has_high, (high - low) * odds / (1 + odds) ** 2, own)
-        slopes = np.zeros((len(values), len(free)))
+        own, slopes = _slopes_of_bound(free, low, high), np.zeros((len(values), len(free)))
         slopes[index, np.arange(len(free))] = own
         for first, order in self.matrices:  # of L D Lᵀ
             rows, columns = np.tril_indices(order)
@@ -177,10 +185,26 @@ class Parameterisation:
             shape = len(row), len(places)
             shares = np.eye(*shape) * left - np.tri(*shape, -1) * taken
             slopes[np.ix_(row, places)] = values[row, None] * shares
-        for own, sign in self.polynomials:  # by a complex step, which loses no digit
-            steps = free[places := np.searchsorted(index, own)] + 1e-30j * np.eye(len(own))
+        for lags, sign in self.polynomials:  # by a complex step, which loses no digit
+            steps = free[places := np.searchsorted(index, lags)] + 1e-30j * np.eye(len(lags))
             found = np.column_stack([_autoregression(step, np).imag for step in steps])
-            slopes[np.ix_(own, places)] = sign * 1e30 * found
+            slopes[np.ix_(np.array(lags), places)] = sign * 1e30 * found
+        return values, slopes
+
+    def many_values_and_slopes(self, points: np.ndarray, held: np.ndarray) -> tuple[Any, Any]:
+        """For each row."""
+        if self.matrices or self.simplexes or self.polynomials:
+            found = [self.values_and_slopes(point, held) for point in points]
+            values, slopes = map(np.array, zip(*found, strict=True))
+            return values, slopes
+        index = np.array(self.free, int)
+        low, high = (limits[index] for limits in self.bounds)
+        values, slopes = (
+            np.tile(held, (len(points), 1)),
+            np.zeros((len(points), len(held), len(index))),
+        )
+        values[:, index] = bound(points, low, high)
+        slopes[:, index, np.arange(len(index))] = _slopes_of_bound(points, low, high)
         return values, slopes
 
     def to_tree(self, values: Any) -> Any:

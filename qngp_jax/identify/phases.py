@@ -11,7 +11,7 @@ import numpy as np
 
 from qngp_jax.identify.search import detours, moves, starts, tuning
 from qngp_jax.identify.state import NUM_REPLICATES, FitState
-from qngp_jax.identify.uncertainty import kinks, monte_carlo, score_check
+from qngp_jax.identify.uncertainty import kinks, monte_carlo, sandwich, score_check
 from qngp_jax.identify.uncertainty.information import observed_information
 from qngp_jax.policy.estimator import Estimator
 
@@ -27,7 +27,11 @@ def run(state: FitState) -> FitState:
     phase: Callable[[FitState], Next] | None = search
     while phase is not None:
         phase, state = phase(state.checkpointed())
-    return _with_precise_value(state.checkpointed())
+    state = _with_precise_value(state.checkpointed())
+    if state.request.is_robust and state.information is not None:
+        terms, lengths = state.measured.usable().score_terms, state.objective.panel.length
+        state = state.but(sandwich=sandwich.root(terms @ state.information.resolved, lengths))
+    return state.but(approximation=tuning.approximation(state))
 
 
 def search(state: FitState) -> Next:

@@ -1,52 +1,32 @@
 """The result of a fit, and what can be asked of it."""
 
 import dataclasses
-import html
-import math
-import statistics
-import textwrap
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from jax.sharding import Mesh
 
-from qngp_jax import _checks
-from qngp_jax._arrays import split_static
-from qngp_jax.distributions.bits import GENERATOR
 from qngp_jax.filters.results import FilterResult, Forecast, SmoothResult
-from qngp_jax.identify import kept_data
-from qngp_jax.identify.derived import Derived, derive
-from qngp_jax.identify.parameterisation import Parameterisation, bound, flat_values, unbound
-from qngp_jax.identify.table import Table
-from qngp_jax.identify.uncertainty.spread import Spread, params_at
+from qngp_jax.identify import profile
+from qngp_jax.identify.after import backtest, extension, pooling, readings
+from qngp_jax.identify.after.backtest import Backtest
+from qngp_jax.identify.estimate import Estimate, FitTrace
+from qngp_jax.identify.posterior import drawing
+from qngp_jax.identify.posterior.result import Posterior
+from qngp_jax.identify.uncertainty.residual_checks import ResidualChecks
+from qngp_jax.inference.effects import Effects
 from qngp_jax.inference.filtering import particle_filter
-from qngp_jax.inference.forecasting import predict
-from qngp_jax.inference.likelihood import log_likelihood
-from qngp_jax.inference.smoothing import smooth
 from qngp_jax.model.definition import StateSpaceModel
-from qngp_jax.policy import choose
 
-if TYPE_CHECKING:
-    import pandas
-
-FEWEST_PARTICLES = 1000  # for a band, which needs more than a likelihood does
-
-
-class FitTrace(NamedTuple):
-    """One row for each iteration."""
-
-    params: Any
-    log_likelihood: np.ndarray  # one noisy evaluation, with the log prior if there is one
+__all__ = ["FitResult", "FitTrace"]  # pickles look for both here
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FitResult:
+class FitResult(Estimate):
     """What `fit` found. It prints as a table, and can be pickled.
 
-    A pickle holds the data but not the model, so after loading, pass `model=` to `filter`,
-    `smooth` and `forecast`.
+    A pickle holds the data but not the model, so after loading, pass `model=` to the methods
+    that run a filter.
 
     Attributes:
       params: the estimate, shaped like the start.
@@ -55,7 +35,8 @@ class FitResult:
       monte_carlo_error: how much each estimate would vary if you fitted again with another key.
       covariance: of the estimates, in the order of `names`.
       log_likelihood: at the estimate, with all constants and without the prior.
-      log_likelihood_error: how much that would vary with the key.
+      log_likelihood_error: how much that would vary with the key, or for a filter that
+        approximates, how far it is from a finer one. NaN if that is unknown.
       converged: whether fresh evaluations confirmed a local maximum.
       warnings: all that is wrong with the fit. Each was also raised as a warning.
       num_observations: time steps that have data.
@@ -66,151 +47,16 @@ class FitResult:
       num_evaluations: runs of the filter.
       start_log_likelihoods: where each of several starts led.
       trace: `params` and `log_likelihood` at each iteration.
+      id: from `fit_each` with `by`, that of the series.
 
     Examples:
       >>> fit.converged, fit.method, fit.names
       (True, 'kalman', ('q', 'r'))
     """
 
-    params: Any
-    stderr: Any
-    monte_carlo_error: Any
-    covariance: np.ndarray
-    log_likelihood: float
-    log_likelihood_error: float
-    converged: bool
-    warnings: tuple[str, ...]
-    num_observations: int
-    num_particles: int
-    score: str
-    num_iterations: int
-    num_evaluations: int
-    start_log_likelihoods: tuple[float, ...]
-    trace: FitTrace
-    _layout: Parameterisation
-    # Stored results of version 0.1 lack the fields from here on, and take these defaults.
-    method: str = "bootstrap"
-    _is_exact: bool = False
-    _spread: tuple[Any, ...] | None = None
-    _model: StateSpaceModel | None = None  # which is pickled as None
-    _data: bytes | None = None
-    _key_data: np.ndarray | None = None
-    _resamples: dict[str, Any] | None = None
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Of each number among the parameters, such as "phi" or "A[0,1]"."""
-        return self._layout.names
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. Of two models for the same data, prefer the lower."""
-        return 2 * len(self._layout.free) - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, which charges more for each free parameter."""
-        return math.log(self.num_observations) * len(self._layout.free) - 2 * self.log_likelihood
-
-    def intervals(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Confidence limits, which respect the constraints.
-
-        They are symmetric in the logarithm of a positive parameter, or the logit of a bounded one.
-
-        Args:
-          level: the confidence level.
-
-        Returns:
-          The lower and the upper limits, each shaped like `params`.
-
-        Examples:
-          >>> lower, upper = fit.intervals(0.9)
-          >>> bool(0 < lower["q"] < fit.params["q"] < upper["q"])
-          True
-        """
-        _checks.in_range("level", level, 0, 1, "()")
-        values, errors = flat_values(self.params), flat_values(self.stderr)
-        low, high = self._layout.bounds
-        quantile = statistics.NormalDist().inv_cdf((1 + level) / 2)
-        with np.errstate(all="ignore"):
-            slope = 1 / (values - low) + 1 / (high - values)
-            margin = quantile * errors * np.where(slope > 0, slope, 1)
-            lower, upper = (
-                np.select(
-                    [errors == 0, np.isinf(margin)],
-                    [values, limit],
-                    bound(unbound(values, low, high) + sign * margin, low, high),
-                )
-                for sign, limit in ((-1, low), (1, high))
-            )
-        return as_params(self._layout, lower), as_params(self._layout, upper)
-
-    def _error_axes(self) -> Spread | None:
-        if self._spread is not None:
-            return Spread(*self._spread)
-        return Spread.of_covariance(self._layout, flat_values(self.params), self.covariance)
-
-    def _params_at(self, points: np.ndarray) -> Any:
-        return params_at(self._layout, points, flat_values(self.params))
-
-    def derived(self, function: Callable[[Any], Any]) -> Derived:
-        """A function of the parameters, with its standard error and interval.
-
-        Args:
-          function: from the parameters to a number, an array or a dict of them.
-
-        Returns:
-          Its `value`, `stderr` and `intervals(level)`.
-
-        Examples:
-          >>> ratio = fit.derived(lambda p: p["q"] / p["r"])
-          >>> print(f"{ratio.value:.1f} ± {ratio.stderr:.1f}")
-          0.7 ± 0.2
-        """
-        static = split_static(self.params)[1]
-
-        def params_of(points: np.ndarray) -> Iterator[Any]:
-            rows = self._params_at(points)
-            for i in range(len(points)):
-                yield static.joined(jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i]), rows))
-
-        return derive(function, self.params, self._error_axes(), params_of)
-
-    def _call(self, name: str, model: Any, key: Any, num_particles: int | None) -> dict[str, Any]:
-        """The arguments with which the public function `name` works on this fit."""
-        data = kept_data.opened(self._data, name)
-        if model is None and self._model is None:
-            raise ValueError(
-                "This result was loaded from a pickle, which does not hold the model. Add "
-                f"`model=` to the call, as in fit.{name.removeprefix('particle_')}(model=model)."
-            )
-        if key is None:
-            assert self._key_data is not None
-            key = jax.random.wrap_key_data(np.invert(self._key_data), impl=GENERATOR)
-        if num_particles is None:
-            num_particles = max(self.num_particles, FEWEST_PARTICLES)
-        call = {
-            "model": self._model if model is None else model,
-            "params": self.params,
-            **data,
-            "key": key,
-            "method": self.method,
-            "num_particles": num_particles,
-        } | (self._resamples or {})
-        if model is not None:
-            self._check_model(call)
-        return call
-
-    def _check_model(self, call: dict[str, Any]) -> None:
-        """A supplied model must give the likelihood that the fit found."""
-        value = float(log_likelihood(**call))
-        # The fit's error is that of a mean of one or two dozen runs.
-        noise = 0 if self._is_exact else 1 + 25 * self.log_likelihood_error
-        if abs(value - self.log_likelihood) > 0.01 + 1e-5 * abs(value) + noise:
-            _checks.warn(
-                f"`model` gives a log-likelihood of {value:.2f}, where the fit had "
-                f"{self.log_likelihood:.2f}. Pass the model that was fitted."
-            )
+    @classmethod
+    def _of(cls, estimate: Estimate) -> Self:
+        return cls(**vars(estimate))
 
     def filter(
         self,
@@ -235,14 +81,16 @@ class FitResult:
           >>> fit.filter().residuals.shape
           (100,)
         """
-        arguments = self._call("particle_filter", model, key, num_particles)
-        return particle_filter(**arguments, level=level)
+        with self._precision():
+            arguments = self._call("particle_filter", model, key, num_particles)
+            return particle_filter(**arguments, level=level)
 
     def smooth(
         self,
         *,
         level: float = 0.95,
         num_paths: int = 10,
+        parameter_uncertainty: bool = False,
         key: jax.Array | None = None,
         num_particles: int | None = None,
         model: StateSpaceModel | None = None,
@@ -252,6 +100,7 @@ class FitResult:
         Args:
           level: the probability within the band.
           num_paths: how many whole trajectories to draw.
+          parameter_uncertainty: True pools the states of 256 sets of parameters, as in `forecast`.
           key: a random key. By default, one made from the fit's.
           num_particles: by default the fit's own, or 1,000 if that is more.
           model: needed only after the result has been loaded from a pickle.
@@ -263,21 +112,8 @@ class FitResult:
           >>> fit.smooth(num_paths=3).paths.shape
           (3, 100)
         """
-        arguments = self._call("smooth", model, key, num_particles)
-        return smooth(**arguments, level=level, num_paths=num_paths)
-
-    def _draws(self, key: jax.Array) -> Any:
-        if (spread := self._error_axes()) is None:
-            raise ValueError(
-                "`parameter_uncertainty` needs standard errors, and this fit has none. Fit again "
-                "without `stderr=False`, and heed its warnings."
-            )
-        if vague := [self.names[i] for i in np.flatnonzero(np.isinf(flat_values(self.stderr)))]:
-            _checks.warn(
-                f"There is no standard error for {', '.join(map(repr, vague))}, so the forecast "
-                "leaves out that part of the uncertainty."
-            )
-        return self._params_at(spread.draws(_checks.typed_key(key)))
+        draws = self._draws if parameter_uncertainty else None
+        return pooling.smoothed(self, draws, level, num_paths, key, num_particles, model)
 
     def forecast(
         self,
@@ -310,74 +146,218 @@ class FitResult:
           >>> fit.forecast(num_steps=20, parameter_uncertainty=True).upper.shape
           (20,)
         """
-        if parameter_uncertainty and num_particles is None:
-            num_particles = self.num_particles
-        call = self._call("forecast", model, key, num_particles)
-        given = {name: call.pop(name) for name in ("model", "params", "y", "inputs", "by", "key")}
-        return predict(
-            **given,
-            future_inputs=future_inputs,
-            num_steps=num_steps,
-            level=level,
-            options=choose.Options(**call),
-            draws=self._draws(given["key"]) if parameter_uncertainty else None,
-        )
+        draws, given = self._draws if parameter_uncertainty else None, (key, num_particles, model)
+        return pooling.forecast(self, draws, num_steps, future_inputs, level, *given)
 
-    def _table(self, level: float, has_noise: bool) -> Table:
-        noise = self.monte_carlo_error if has_noise else None
-        return Table.of(self.names, level, self.params, self.stderr, self.intervals(level), noise)
+    def most_likely_path(self, *, model: StateSpaceModel | None = None) -> Any:
+        """The states' joint mode: for regimes, Viterbi's path. The bootstrap filter has none.
 
-    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
-        """The summary's table, in pandas.
+        With "switching" it is the regimes' most likely path, and the mode of the rest given that.
 
         Args:
-          level: the confidence level of its intervals.
+          model: needed only after the result has been loaded from a pickle.
 
         Returns:
-          A row for each of `names`.
+          A path shaped like the state, with time along the first axis. For several series, a list.
 
         Examples:
-          >>> list(fit.to_frame().columns)
-          ['estimate', 'std. error', '2.5%', '97.5%', 'MC error']
+          >>> bool(np.allclose(fit.most_likely_path(), fit.smooth().mean, atol=1e-4))
+          True
         """
-        return self._table(level, True).frame()
+        return readings.most_likely_path(self, model)
 
-    def _how(self) -> str:
-        if self._is_exact:
-            names = {"kalman": "Kalman filter", "finite": "forward algorithm"}
-            return f"exact likelihood ({names.get(self.method, 'no process noise')})"
-        kind = "look-ahead filter" if self.method == "lookahead" else f"{self.score} score"
-        return f"{self.num_particles} particles, {kind}"
+    def effects(
+        self,
+        *,
+        level: float = 0.95,
+        key: jax.Array | None = None,
+        model: StateSpaceModel | None = None,
+    ) -> Effects:
+        """Each series' random effects, given its data and the estimate.
 
-    def _notes(self) -> list[str]:
-        error = "" if self._is_exact else f" ± {self.log_likelihood_error:.2f}"
-        return [
-            f"Log-likelihood {self.log_likelihood:.2f}{error}   "
-            f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   ({self.num_observations} observations)",
-            f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.num_iterations} "
-            f"iterations, {self._how()}",
-            *(f"Warning: {warning}" for warning in self.warnings),
-        ]
-
-    def summary(self) -> str:
-        """A table of the estimates, and anything that is wrong with them.
+        Args:
+          level: the probability within the limits.
+          key: a random key. By default, one made from the fit's.
+          model: needed only after the result has been loaded from a pickle.
 
         Returns:
-          The text that printing the result shows.
+          `mean`, `std`, `lower` and `upper`: dicts by effect, with a row for each series.
 
         Examples:
-          >>> fit.summary().splitlines()[0].split()
-          ['estimate', 'std.', 'error', '2.5%', '97.5%']
+          >>> varied = dataclasses.replace(model, random=lambda p: {"r": qn.Normal(p["r"], 0.1)})
+          >>> qn.fit(varied, params, [y[:50], y[50:]], key=key).effects().mean["r"].shape
+          (2,)
         """
-        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes()]
-        return "\n".join([self._table(0.95, not self._is_exact).text(), "", *notes])
+        return readings.effects(self, level, key, model)
 
-    __repr__ = summary
+    def simulate(
+        self,
+        inputs: Any = None,
+        num_steps: int | None = None,
+        *,
+        noise: bool = False,
+        key: jax.Array | None = None,
+        model: StateSpaceModel | None = None,
+    ) -> tuple[Any, Any]:
+        """Runs the fitted model from its `initial`, and sees no observation.
 
-    def _repr_html_(self) -> str:
-        notes = "<br>".join(map(html.escape, self._notes()))
-        return f"{self._table(0.95, not self._is_exact).html()}<p>{notes}</p>"
+        Args:
+          inputs: one row for each step. By default, with `num_steps`, those of the fit.
+          num_steps: the length of the series.
+          noise: False puts its mean in place of each draw, so counts come out as real numbers. A
+            regime takes its most likely value.
+          key: a random key. By default, one made from the fit's.
+          model: needed only after the result has been loaded from a pickle.
 
+        Returns:
+          The states and the observations, as from `simulate`.
 
-def as_params(parameterisation: Parameterisation, values: np.ndarray) -> Any:
-    return jax.device_put(parameterisation.to_tree(values))
+        Examples:
+          >>> print(fit.simulate(num_steps=3)[1])
+          [0. 0. 0.]
+        """
+        return readings.simulate(self, inputs, num_steps, noise, key, model)
+
+    def check_residuals(
+        self, *, key: jax.Array | None = None, model: StateSpaceModel | None = None
+    ) -> ResidualChecks:
+        """Tests the one-step residuals for what the model has missed.
+
+        Args:
+          key: a random key. By default, one made from the fit's.
+          model: needed only after the result has been loaded from a pickle.
+
+        Returns:
+          `passed`, and for each observed column the tests of autocorrelation, normality, a changing
+            spread and correlation with the inputs.
+
+        Examples:
+          >>> fit.check_residuals().passed
+          True
+        """
+        return readings.check_residuals(self, key, model)
+
+    def profile(
+        self,
+        name: str,
+        *,
+        level: float = 0.95,
+        max_seconds: float | None = None,
+        key: jax.Array | None = None,
+        model: StateSpaceModel | None = None,
+    ) -> profile.Profile:
+        """A confidence interval from the profile likelihood, at values that it chooses.
+
+        Args:
+          name: of one number among the parameters, such as "phi" or "A[0,1]".
+          level: the confidence level.
+          max_seconds: after which it returns the values so far, as it does on an interrupt.
+          key: a random key. By default, one made from the fit's.
+          model: needed only after the result has been loaded from a pickle.
+
+        Returns:
+          The profile, whose `interval` is (`lower`, `upper`).
+
+        Examples:
+          >>> lower, upper = fit.profile("q").interval
+          >>> bool(0 < lower < fit.params["q"] < upper)
+          True
+        """
+        return profile.around(self, name, level, max_seconds, key, model)
+
+    def posterior(
+        self,
+        log_prior: Any,
+        num_draws: int = 2000,
+        *,
+        key: jax.Array | None = None,
+        num_particles: int | None = None,
+        max_seconds: float | None = None,
+        mesh: Mesh | None = None,
+        progress: bool | None = None,
+        model: StateSpaceModel | None = None,
+    ) -> Posterior:
+        """Draws from the parameters' posterior, with the log evidence. Held ones stay as they are.
+
+        Args:
+          log_prior: a function from the parameters to their log density, or a dict with a
+            distribution for each. It takes the place of any that the fit had.
+          num_draws: how many. It aims at an effective size as large.
+          key: a random key. By default, one made from the fit's.
+          num_particles: of each filter. By default, the fit's.
+          max_seconds: after which it returns the draws so far, as it does on an interrupt.
+          mesh: a `jax.sharding.Mesh` over which to spread the filters.
+          progress: whether to show a progress bar. By default, in a terminal or a notebook.
+          model: needed only after the result has been loaded from a pickle.
+
+        Returns:
+          The posterior. Read its `converged` and `warnings`.
+
+        Examples:
+          >>> post = fit.posterior({"q": qn.Gamma(2, 2), "r": qn.Gamma(2, 2)}, num_draws=500)
+          >>> post.converged, post.draws["q"].shape
+          (True, (500,))
+        """
+        given = key, num_particles, max_seconds, mesh, progress, model
+        return drawing.posterior(self, log_prior, num_draws, *given)
+
+    def backtest(
+        self,
+        horizon: int = 1,
+        start: Any = None,
+        refit_every: int | None = None,
+        *,
+        level: float = 0.95,
+        key: jax.Array | None = None,
+        num_particles: int | None = None,
+        model: StateSpaceModel | None = None,
+    ) -> Backtest:
+        """Scores forecasts from every row on from `start`, each made from the rows before it.
+
+        Args:
+          horizon: the most steps ahead. Inputs are taken as known that far.
+          start: the first row to be forecast, by its number or its date. By default, half way.
+          refit_every: how many rows apart to fit again, to the rows before alone. By default the
+            estimate is kept, though it has seen the whole record.
+          level: the probability within the bands whose coverage is counted.
+          key: a random key. By default, one made from the fit's.
+          num_particles: by default the fit's own, or 1,000 if that is more.
+          model: needed only after the result has been loaded from a pickle.
+
+        Returns:
+          `log_score`, `crps`, `rmse` and `coverage` by horizon, and the same for a `naive`
+          forecast.
+
+        Examples:
+          >>> scores = fit.backtest(horizon=3)
+          >>> scores.rmse.shape, bool(scores.rmse[0] < scores.naive.rmse[0])
+          ((3,), True)
+        """
+        return backtest.of(self, horizon, start, refit_every, level, key, num_particles, model)
+
+    def extend(
+        self,
+        y: Any,
+        inputs: Any = None,
+        refit: bool = False,
+        *,
+        key: jax.Array | None = None,
+        model: StateSpaceModel | None = None,
+    ) -> "FitResult":
+        """Adds the rows that have arrived since. Their dates must follow the data's.
+
+        Args:
+          y: one row or several, in the form that the fit was given.
+          inputs: for those rows. Constant ones carry over.
+          refit: whether to climb again from the estimate. Otherwise that and its errors stay.
+          key: a random key. By default, one made from the fit's.
+          model: needed only after the result has been loaded from a pickle.
+
+        Returns:
+          A result for the longer record.
+
+        Examples:
+          >>> fit.extend([0.3, 0.1]).num_observations
+          102
+        """
+        return self._of(extension.extended(self, y, inputs, refit, key, model))

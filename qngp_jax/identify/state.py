@@ -26,6 +26,7 @@ class Request(NamedTuple):
     max_iterations: int
     tolerance: float
     wants_errors: bool
+    is_robust: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class FitState:
 
     # What has been tried, so that the fit does not go round in circles.
     best: tuple[float, Climber] | None = None  # a low estimate of its value
+    forsaken: "FitState | None" = None  # where an earlier method had got to
     num_estimators: int = 0
     vetted_at: np.ndarray | None = None  # where this estimator was last held against others
     distrusted: tuple[Estimator, ...] = ()  # whose scores disagreed with their values
@@ -54,6 +56,8 @@ class FitState:
     # The outcome.
     converged: bool | None = None
     wrong_scores: tuple[int, ...] = ()
+    approximation: tuple[float, float] | None = None  # see `Estimator.approximation`
+    sandwich: np.ndarray | None = None  # turns the resolved axes into those of robust errors
 
     @classmethod
     def begin(cls, request: Request, objective: Objective) -> "FitState":
@@ -66,7 +70,13 @@ class FitState:
     def begun_again(self) -> "FitState":
         """At the user's start, with this estimator."""
         kept = {name: getattr(self, name) for name in ("history", "num_estimators", "distrusted")}
-        return self.begin(self.request, self.objective).but(**kept)
+        return self.begin(self.request, self.objective).but(**kept, forsaken=self.cut_short())
+
+    def cut_short(self) -> "FitState":
+        """A new method that has not yet caught up leaves the answer to the old one."""
+        old, found = self.forsaken, self.but(converged=None, forsaken=None)
+        is_behind = old and old.history and old.history[-1][1] >= self.history[-1][1]
+        return old if old and is_behind else found
 
     def having_tried(self, detour: str) -> "FitState":
         return self.but(tried=(*self.tried, detour))
@@ -100,6 +110,8 @@ class FitState:
     def checkpointed(self) -> "FitState":
         """An interrupt returns the last of these."""
         self.objective.ledger.checkpoint = self
+        if self.history:
+            self.objective.ledger.show(self.history[-1][1])
         return self
 
     @property

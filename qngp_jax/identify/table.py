@@ -2,11 +2,13 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from qngp_jax.filters import frames
 from qngp_jax.identify.parameterisation import flat_values
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ class Table(NamedTuple):
         columns = {title: flat_values(tree) for title, tree in trees.items()}
         return cls([name or "value" for name in names], columns)
 
-    def _cells(self) -> list[list[str]]:
+    def cells(self) -> list[list[str]]:
         rows = [["", *self.columns]]
         for name, value, error, *others in zip(self.names, *self.columns.values(), strict=True):
             digits = 4
@@ -41,24 +43,23 @@ class Table(NamedTuple):
             rows.append([name, f"{value:.{digits}g}", *cells])
         return rows
 
-    def text(self) -> str:
-        rows = self._cells()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
-            "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in rows
-        )
-
-    def html(self) -> str:
-        def row(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
-
-        head, *body = self._cells()
-        return f"<table>{row(head, 'th')}{''.join(row(cells, 'td') for cells in body)}</table>"
-
     def frame(self) -> "pandas.DataFrame":
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("`to_frame` needs pandas: pip install pandas") from error
-        return pandas.DataFrame(self.columns, pandas.Index(self.names, name="parameter"))
+        return frames.frame(self.columns, self.names, "parameter")
+
+
+def as_text(rows: list[list[str]], notes: Sequence[str] = ()) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+    wrapped = [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
+    return "\n".join(lines + [""] * bool(notes) + wrapped)
+
+
+def as_html(rows: list[list[str]], notes: Sequence[str] = ()) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+    table = f"<table>{row(rows[0], 'th')}{''.join(row(cells, 'td') for cells in rows[1:])}</table>"
+    return table + f"<p>{'<br>'.join(map(html.escape, notes))}</p>" * bool(notes)

@@ -7,7 +7,10 @@ import numpy as np
 
 from qngp_jax.identify.state import FitState
 from qngp_jax.identify.uncertainty import monte_carlo
+from qngp_jax.identify.uncertainty.information import Information
 from qngp_jax.identify.uncertainty.spread import Spread
+
+ROUGH = 0.5  # an error of an approximate log-likelihood that calls for a warning
 
 
 class Verdict(NamedTuple):
@@ -40,6 +43,11 @@ def _about_convergence(state: FitState) -> list[str]:
         state.objective.estimator,
         state.objective.problem.parameterisation,
     )
+    if state.converged is None and state.objective.ledger.is_out_of_time:
+        return [
+            "Not converged: `max_seconds` ran out, and this is the best estimate so far. To go on, "
+            "fit again from its `params`."
+        ]
     if state.converged is None:
         return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
     fault = estimator.score_fault(state.measured.diagnostics)
@@ -119,6 +127,10 @@ def _monte_carlo_errors(state: FitState, slopes: np.ndarray) -> np.ndarray:
     return newton_steps.std(axis=0, ddof=1) / math.sqrt(state.climber.num_averaged)
 
 
+def _error_axes(state: FitState, information: Information) -> np.ndarray:
+    return information.resolved if state.sandwich is None else information.resolved @ state.sandwich
+
+
 def _spread(state: FitState) -> Spread | None:
     point, information = state.estimate, state.information
     if not len(point):
@@ -128,7 +140,7 @@ def _spread(state: FitState) -> Spread | None:
     is_at_end = np.array([bool(state.level_ends.get(i)) for i in range(len(point))])
     resolved, unresolved = (
         np.where(is_at_end[:, None], 0, axes)
-        for axes in (information.resolved, information.unresolved)
+        for axes in (_error_axes(state, information), information.unresolved)
     )
     ends = np.eye(len(point))[:, is_at_end]
     return Spread(point, resolved, np.column_stack([unresolved, ends]), information.walked)
@@ -143,7 +155,8 @@ def verdict(state: FitState) -> Verdict:
         ends, is_open = {}, np.zeros(len(values), bool)
         if information is not None and spread is not None:
             ends, is_open = _boundaries(state), information.leaves_open(slopes)
-            covariance = (slopes @ information.resolved) @ (slopes @ information.resolved).T
+            axes = slopes @ _error_axes(state, information)
+            covariance = axes @ axes.T
             errors = np.sqrt(np.diag(covariance))
             is_open |= spread.refutes(lambda point: on_user_scale(state, point)[0], errors)
             vague = [*ends, *np.flatnonzero(is_open)]
@@ -152,5 +165,10 @@ def verdict(state: FitState) -> Verdict:
             warnings += _about_errors(state, ends, is_open)
     if state.converged is not None:
         warnings += _about_noise(state)
+    if state.approximation is not None and state.approximation[1] > ROUGH:
+        warnings.append(
+            f"The log-likelihood is approximate, and may be out by {state.approximation[1]:.2g}. "
+            + state.objective.estimator.noise_remedy()
+        )
     noise = _monte_carlo_errors(state, slopes)
     return Verdict(values, covariance, noise, warnings, spread)

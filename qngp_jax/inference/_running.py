@@ -73,7 +73,9 @@ def for_each_series(
     diagnostics = jax.lax.stop_gradient([item[1] for item in found])
     report(estimator, data, take(stacked(diagnostics), None))
     results = [item[0] for item in found]
-    for result, dates in zip(results, data.dates, strict=True):
+    for result, dates, label in zip(results, data.dates, data.ids, strict=True):
+        if label is not None:
+            result.id = label  # type: ignore[attr-defined]
         if dates is not None:
             setattr(result, "past_time" if isinstance(result, Forecast) else "time", dates.local)
     return results if data.is_panel else results[0]

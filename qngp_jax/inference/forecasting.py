@@ -1,5 +1,6 @@
 """Runs a model forwards from the end of the data."""
 
+import math
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from qngp_jax.filters.readers import forecasts
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import Rows
 from qngp_jax.inference._running import checked_level, for_each_series, without_padding
-from qngp_jax.inference.simulation import asked_steps, drawn_shape
+from qngp_jax.inference.simulation import asked_steps, check_length, drawn_shape
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
 from qngp_jax.programs import staging
@@ -101,8 +102,12 @@ def predict(
     options: choose.Options,
     draws: Any = None,
     by: Any = None,
+    is_rough: bool = True,
 ) -> Forecast | list[Forecast]:
-    """With `draws` of the parameters along a leading axis, their forecasts are pooled."""
+    """With `draws` of the parameters along a leading axis, their forecasts are pooled.
+
+    Where those are `is_rough`, some may be ruled out by the data.
+    """
     if inputs is None and future_inputs is not None:
         raise ValueError("`future_inputs` needs `inputs` too: a row for each observation.")
     if inputs is not None and future_inputs is None and num_steps is None:
@@ -114,7 +119,8 @@ def predict(
     data = prepare(model, params, y, inputs, by=by, future=future_inputs, num_steps=num_steps)
     estimator, refuted = choose.for_call(data, options), [0.0]
     level = checked_level(level)
-    drawn_shape(data.model)
+    numbers = 4 * (data.layout.state_size + math.prod(drawn_shape(data.model)))
+    check_length(max(future.length for future in data.futures), numbers)
 
     def run(index: int, params: Any, rows: Rows, seed: Any) -> tuple[Forecast, Diagnostics]:
         future, filter = data.futures[index], estimator.filter
@@ -125,7 +131,9 @@ def predict(
             last, _, diagnostics = staging.run(forecasts.last_state, filter, params, rows, seed)
             result = staging.drive(forecasts.from_last, filter, params, last, *later)
         else:
-            pooled = staging.drive(forecasts.pooled_over_draws, filter, draws, rows, *later)
+            pooled = staging.drive(
+                forecasts.pooled_over_draws, filter, draws, rows, *later, drops=is_rough
+            )
             result, diagnostics, share = pooled
             refuted.append(float(share))
         result = without_padding(result, horizon)

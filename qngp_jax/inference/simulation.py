@@ -1,5 +1,6 @@
 """Runs a model forwards from its start."""
 
+import math
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from qngp_jax.data.tables import opened
 from qngp_jax.distributions.gaussian import MultivariateNormal, Reshaped
 from qngp_jax.filters.timeline import take
 from qngp_jax.inference._running import without_padding
+from qngp_jax.model import means
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.model.traced import TracedModel
 from qngp_jax.programs import loops, staging
@@ -27,7 +29,17 @@ from qngp_jax.programs import loops, staging
 def asked_steps(num_steps: Any, inputs: Any, name: str) -> int | None:
     if num_steps is None and inputs is None:
         raise ValueError(f"Give `num_steps`, or `{name}` with one row for each step.")
-    return None if num_steps is None else _checks.positive_integer("num_steps", num_steps)
+    return (
+        None
+        if num_steps is None
+        else check_length(_checks.positive_integer("num_steps", num_steps), 4)
+    )
+
+
+def check_length(num_steps: int, numbers_in_a_row: int) -> int:
+    size = num_steps * (numbers_in_a_row + 4) * jnp.result_type(float).itemsize
+    _checks.fits_in_memory(f"A result of {num_steps:,} steps", size, "Lower `num_steps`.")
+    return num_steps
 
 
 def drawn_shape(model: TracedModel) -> tuple[int, ...]:
@@ -62,6 +74,19 @@ def _simulate(
     return (model.state.unpack(x), y if observed is None else observed.unpack(y)), is_finite
 
 
+@staging.program
+def _mean_path(model: TracedModel, params: Any, key: None, steps: Any, count: Any) -> Any:
+    model, first_input = model.with_real_counts(), take(steps[1], 0)
+    params = params | model.effects.at(params, first_input) if model.effects else params
+
+    def step(x: jax.Array, row: Any) -> Any:
+        y = means.of_law(model.observation, params, x, *row)
+        return means.of_law(model.transition, params, x, *row), (x, y)
+
+    x, y = loops.scan(step, means.of_law(model.initial, params, None, first_input), steps, count)[1]
+    return (model.state.split(x), model.layout.by_name(y)), finite_rows(x) & finite_rows(y)
+
+
 def simulate(
     model: StateSpaceModel,
     params: Any,
@@ -88,6 +113,13 @@ def simulate(
       >>> observations.shape
       (100,)
     """
+    return simulated(model, params, _checks.typed_key(key), num_steps, inputs)
+
+
+def simulated(
+    model: StateSpaceModel, params: Any, key: jax.Array | None, num_steps: int | None, inputs: Any
+) -> tuple[Any, Any]:
+    """Without a key, each draw is its mean."""
     params, static = read_params(model, params)
     num_steps = asked_steps(num_steps, inputs, "inputs")
     trace, held = tracer(model, static, params, True), read("inputs", opened("inputs", inputs))
@@ -96,13 +128,14 @@ def simulate(
     traced = finished(model, trace(inputs), drawn_shape(trace(inputs).model))
     for concern in given.concerns:
         _checks.warn(concern)
-    key = _checks.typed_key(key)
+    check_length(num_steps, 2 * math.prod(traced.state.shape) + math.prod(drawn_shape(traced)))
     is_padded = staging.is_concrete(traced, params, inputs, key)
     size, count = (
         (loops.capacity(num_steps), np.int32(num_steps)) if is_padded else (num_steps, None)
     )
     times = np.minimum(np.arange(size, dtype=np.int32), num_steps - 1)
-    found = staging.drive(_simulate, traced, params, key, (times, take(inputs, times)), count)
+    run = _mean_path if key is None else _simulate
+    found = staging.drive(run, traced, params, key, (times, take(inputs, times)), count)
     drawn, is_finite = without_padding(found, num_steps)
     if not _checks.is_traced(is_finite):
         for t in np.flatnonzero(~np.asarray(is_finite))[:1]:

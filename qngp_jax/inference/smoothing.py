@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax.data.prepare import prepare
+from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.readers import states
 from qngp_jax.filters.results import SmoothResult
@@ -66,8 +66,14 @@ def smooth(
     """
     data = prepare(model, params, y, inputs, by=by)
     options = choose.Options(method, num_particles, resample_below, resampling)
-    estimator = choose.for_call(data, options)
-    level = checked_level(level)
+    return smoothed(data, options, key, level, num_paths)
+
+
+def smoothed(
+    data: Prepared, options: choose.Options, key: Any, level: Any, num_paths: int, draws: Any = None
+) -> Any:
+    """With `draws` of the parameters along a leading axis, their states are pooled."""
+    estimator, level = choose.for_call(data, options), checked_level(level)
     num_paths = _checks.positive_integer("num_paths", num_paths)
     longest = max(len(series.y) for series in data.series)
     _checks.fits_in_memory(
@@ -77,9 +83,13 @@ def smooth(
     )
 
     def run(index: int, *given: Any) -> tuple[SmoothResult, Diagnostics]:
-        found, diagnostics = staging.run(
-            states.smoothed, estimator.filter, *given, level, num_paths=num_paths
-        )
+        filter, sizes = estimator.filter, {"num_paths": num_paths}
+        if draws is None:
+            found, diagnostics = staging.run(states.smoothed, filter, *given, level, **sizes)
+        else:
+            found, diagnostics = staging.drive(
+                states.pooled, filter, draws, *given[1:], level, **sizes
+            )
         length = len(data.series[index].y)
         by_path = jax.tree.map(lambda leaf: _by_path(leaf, length), found.paths)
         rest = without_padding(found._replace(paths=None).having(found.probabilities), length)

@@ -242,12 +242,21 @@ class Simulation:
 
         Each draw is `tilts.resembling` it, whose pushes come second.
         """
-        assert self.law.state is not None
-        if self.first is not None:
-            x = jnp.where(index == 0, self._packed(self.first), x)
-        state = None if self.first is None else self.law.state.unpack(x)
-        state, units = self._pushed(state, noise, index)
+        state, units = self._pushed(self._before(x, index), noise, index)
         return self._packed(state), jnp.concatenate(units)
+
+    def _before(self, x: jax.Array, index: Any) -> Any:
+        assert self.law.state is not None
+        if self.first is None:
+            return None
+        return self.law.state.unpack(jnp.where(index == 0, self._packed(self.first), x))
+
+    def advanced_by(self, x: jax.Array, value: Callable[[Any], Any], index: Any) -> jax.Array:
+        """As `advanced`, where each draw is the `value` of its distribution."""
+        state = self._before(x, index)
+        return self._packed(
+            self.law.step(self.closed, state, index, lambda _, site, own: value(site.at(own)))
+        )
 
     def as_gaussian(self) -> Gaussian:
         law, size = self.law, self.law.noise_size or 0

@@ -72,6 +72,13 @@ class TracedModel:
         laws = self.initial, self.transition, self.observation, self.proposal
         return [law for law in laws if law is not None]
 
+    def with_real_counts(self) -> "TracedModel":
+        """With one slot for each count, which `programs.relaxing` may then take as real."""
+        state = dataclasses.replace(self.state, keeps_integers_exact=False)
+        names = "initial", "transition", "observation"
+        laws = {name: getattr(self, name).packed(state) for name in names}
+        return dataclasses.replace(self, state=state, **laws)
+
     @property
     def layout(self) -> Layout:
         parts = self.initial.part, self.transition.part, self.observation.part

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
+from matplotlib.pyplot import subplots
 
+from qngp_jax import _checks
 from qngp_jax.data import dates, tables
 from qngp_jax.model.constraints import Names
 from qngp_jax.plot._axes import or_new
@@ -89,10 +91,17 @@ def _probabilities(result: Any, place: _Place) -> np.ndarray | None:
     return chances if chances.shape[1] <= MOST_VALUES else None
 
 
+def _decomposition(mean: Any) -> list[str]:
+    """The components, which are told by the workings that they keep under names with a _."""
+    if not isinstance(mean, dict) or not any(str(name).startswith("_") for name in mean):
+        return []
+    return [name for name in mean if not name.startswith("_") and np.ndim(mean[name]) == 1]
+
+
 def states(
     result: Any,
     *,
-    component: int | str = 0,
+    component: int | str | None = None,
     time: Any = None,
     label: str | None = None,
     ax: Axes | None = None,
@@ -101,20 +110,29 @@ def states(
 
     Args:
       result: of `particle_filter`, `smooth` or `forecast`.
-      component: by position, or by a name such as "I" or "I[2]".
+      component: by position, or by a name such as "I" or "I[2]". By default the first, and for
+        a model of `components` on a new figure each of them, one above another.
       time: a value for each step. By default, the data's dates or the steps' numbers.
       label: for a legend, where several share the axes.
       ax: where to draw. By default, a new figure.
 
     Returns:
-      The axes.
+      The axes, or the first of them.
 
     Examples:
       >>> ax = plot.states(fit.filter(), label="filtered")
       >>> ax = plot.states(fit.smooth(), label="smoothed", ax=ax)
     """
-    ax, result = or_new(ax), getattr(result, "states", result)
-    place = _place(mean := _field(result, "mean"), component)
+    mean = _field(result := getattr(result, "states", result), "mean")
+    if component is None and (names := _decomposition(mean)):
+        if ax is None:
+            size = 7, 0.8 + 1.5 * len(names)
+            _, axes = subplots(len(names), sharex=True, squeeze=False, figsize=size, layout="tight")
+            for name, own in zip(names, axes[:, 0], strict=True):
+                states(result, component=name, time=time, label=label, ax=own).label_outer()
+            return axes[0, 0]
+        component = names[0]
+    ax, place = or_new(ax), _place(mean, component or 0)
     time, name = _axis(time, len(place.of(mean)), result), place.name or "state"
     if (chances := _probabilities(result, place)) is None:
         _band(ax, time, result, place, label)
@@ -173,6 +191,48 @@ def forecast(
         ax.plot(time[:past], own.of(table.values), "k", lw=0.8, label="observed")
     _band(ax, time[past:], result, place, "forecast")
     _label(ax, ylabel=place.name or "observation")
+    return ax
+
+
+def backtest(
+    result: Any, *, horizon: int = 1, component: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """The forecasts of a backtest with their band, and what came. Of a panel, the first series.
+
+    Args:
+      result: of `FitResult.backtest`.
+      horizon: how many steps ahead they were made.
+      component: of the observation, by position or by name.
+      ax: where to draw. By default, a new figure.
+
+    Returns:
+      The axes.
+
+    Examples:
+      >>> ax = plot.backtest(fit.backtest(horizon=3), horizon=3)
+    """
+    if (shown := getattr(result, "_first_series", None)) is None:
+        raise TypeError("`result` must be that of fit.backtest().")
+    _checks.in_range("horizon", horizon, 1, len(result.count), "[]")
+    names, length = shown["names"], len(shown["y"])
+    if component not in (*names, *range(len(names))):
+        raise ValueError(f"`component` must be one of {names} or its place, not {component!r}.")
+    column = names.index(component) if isinstance(component, str) else component
+    mean, lower, upper = (
+        shown[name][: length - horizon + 1, horizon - 1, column]
+        for name in ("mean", "lower", "upper")
+    )
+    ax, time = or_new(ax), _axis(shown["time"], length)
+    ax.plot(
+        time, y := np.reshape(shown["y"], (length, -1))[:, column], "k", lw=0.8, label="observed"
+    )
+    time, y = time[horizon - 1 :], y[horizon - 1 :]
+    (line,) = ax.plot(time, mean, lw=1.2, label=f"forecast, {horizon} ahead")
+    ax.fill_between(time, lower, upper, color=line.get_color(), alpha=0.25, lw=0)
+    is_outside = (y < lower) | (y > upper)
+    ax.plot(time[is_outside], y[is_outside], "o", color="C3", ms=3, label="outside the band")
+    ax.legend()
+    _label(ax, ylabel=names[column])
     return ax
 
 

@@ -24,13 +24,12 @@ from qngp_jax.policy.approximate import ForExtended, ForSwitching
 from qngp_jax.policy.bootstrap import ForBootstrap, ForTilted
 from qngp_jax.policy.estimator import Estimator, ForFinite, ForTrajectory
 from qngp_jax.policy.lookahead import ForLookahead
-from qngp_jax.policy.mixed import ForMixed
+from qngp_jax.policy.mixed import FEWER, ForMixed
 from qngp_jax.programs import staging
 
 # In the order of preference. The extended filter is never the last word unless it is named.
 METHODS = ("auto", "kalman", "finite", "switching", "lookahead", "bootstrap", "extended")
 FIRST_PARTICLES = {"switching": 64, "lookahead": 64, "bootstrap": 1024}
-FOR_EACH_EFFECT = 8  # times fewer particles, for each draw of random effects
 COSTLY = 5000  # substeps in all the rows, from which a fit climbs on the extended filter first
 
 
@@ -173,7 +172,7 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
         return ForFinite(finite.Finite(*basis, options.num_particles or 1000))
     has_counts = _has_counts_to_guide(data.layout)
     count = options.num_particles or FIRST_PARTICLES["bootstrap" if has_counts else method]
-    count = max(count // FOR_EACH_EFFECT, min(count, 16)) if data.model.effects else count
+    count = max(count // FEWER, min(count, 16)) if data.model.effects else count
     sampler = *basis, count, options.resample_below, options.resampling
     if method == "lookahead" and has_counts:
         return ForTilted(Tilted(*sampler, options.score))
@@ -214,15 +213,29 @@ def _with_effects(data: Prepared, estimator: Estimator) -> Estimator:
     return ForMixed.around(estimator) if data.model.effects else estimator
 
 
-def for_call(data: Prepared, options: Options, is_guided: bool = False) -> Estimator:
+def for_online(data: Prepared, options: Options) -> Any:
+    """A tracker, chosen by the model's form alone."""
+    method, layout = options.method, data.layout
+    if method == "auto":
+        method = _best_method(layout, structure_of(data))
+        method = "bootstrap" if _insists_on_bootstrap(data.model, options) else method
+    if layout.num_diffuse and method == "lookahead":
+        raise ValueError(
+            "Particles cannot start from qn.Diffuse without the later data. Use "
+            '`method="extended"`, or a wide qn.Normal in its place.'
+        )
+    return _with_effects(data, _build(method, data, options)).filter.tracker
+
+
+def for_call(data: Prepared, options: Options) -> Estimator:
     """Outside `fit` nothing is measured, so "auto" has no noise or else is the bootstrap filter.
 
-    It is the look-ahead filter only where the bootstrap filter cannot serve, or if `is_guided`.
+    It is the look-ahead filter only where the bootstrap filter cannot serve.
     """
     model, method, structure = data.model, options.method, structure_of(data)
     if method == "auto":
         method = _best_method(data.layout, structure)
-        is_plain = method == "lookahead" and not (data.layout.num_diffuse or is_guided)
+        is_plain = method == "lookahead" and not data.layout.num_diffuse
         method = "bootstrap" if is_plain or _insists_on_bootstrap(model, options) else method
     estimator, trajectory = _build(method, data, options), Trajectory(model, data.layout, structure)
     may_take_one = method == "bootstrap" and (options.method == "auto" or model.effects)

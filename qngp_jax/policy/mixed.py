@@ -13,6 +13,7 @@ from qngp_jax.policy.estimator import PARTICLE_GROWTH, Estimator, Evidence
 
 FIRST_NODES = {1: 16, 2: 49, 3: 125, 4: 256}  # of a quadrature, by the number of effects
 FIRST_DRAWS = (128, 32)  # around an exact filter, and around particles
+FEWER = 8  # times, are the particles of the filter for each draw
 MOST_NODES = 4096
 
 
@@ -29,7 +30,7 @@ class ForMixed(Estimator):
         return cls(Mixed(own.model, own.layout, own.structure, own, count), inner)
 
     def _around(self, inner: Estimator | None) -> "ForMixed | None":
-        return inner and self.around(inner)
+        return None if inner is None else self.around(inner)
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
         return self._around(self.inner.corrected(diagnostics, has_failed))
@@ -71,4 +72,7 @@ class ForMixed(Estimator):
         return "Use fewer random effects." if self.inner.is_exact else self.inner.noise_remedy()
 
     def settings(self) -> dict[str, Any]:
-        return self.inner.settings()
+        found = self.inner.settings()
+        return found | {
+            "num_particles": found["num_particles"] * (1 if self.inner.is_exact else FEWER)
+        }

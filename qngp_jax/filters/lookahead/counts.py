@@ -33,14 +33,8 @@ class _Relaxed(Chain):
 
     @functools.cached_property
     def source(self) -> Basis:
-        """With one slot for each count."""
-        state = dataclasses.replace(self.model.state, keeps_integers_exact=False)
-        laws = {
-            name: getattr(self.model, name).packed(state)
-            for name in ("initial", "transition", "observation")
-        }
-        model = dataclasses.replace(self.model, state=state, **laws)
-        return Basis(model, self.layout._replace(state=state), self.structure)
+        model = self.model.with_real_counts()
+        return Basis(model, self.layout._replace(state=model.state), self.structure)
 
     @property
     def noise_size(self) -> int:

@@ -53,6 +53,10 @@ def unpacked(basis: Basis, rows: jax.Array, *, is_state: bool) -> Any:
     return packing.unpack(rows)
 
 
+def states_by_name(basis: Basis, rows: Any) -> Any:
+    return rows if basis.layout.state.is_plain else unpacked(basis.basis, rows, is_state=True)
+
+
 @staging.program
 def _chances(basis: Basis, values: jax.Array, weights: jax.Array, *, count: int) -> jax.Array:
     def one(column: jax.Array, weights: jax.Array) -> jax.Array:

@@ -134,11 +134,12 @@ def _some_of(filter: Filter, last: Any, seed: Any) -> Cloud | Crowd:
 
 
 def pooled_over_draws(
-    filter: Filter, draws: Any, rows: Rows, ahead: Ahead, seed: Any, level: Any
+    filter: Filter, draws: Any, rows: Rows, ahead: Ahead, seed: Any, level: Any, *, drops: bool
 ) -> tuple[Forecast, Diagnostics, Any]:
     """Each row of `draws` is a set of parameters with a filter of its own. For the host alone.
 
-    Also gives the first filter's diagnostics, and the share of the draws that the data refute.
+    Also gives the first filter's diagnostics, and the share of the draws that the data refute,
+    which are left out if it `drops`.
     """
     leaves, found = jax.tree.leaves(draws), []
     for index in range(len(leaves[0])):
@@ -150,6 +151,7 @@ def pooled_over_draws(
     margin = 8 + 4 * math.sqrt(sum(leaf[0].size for leaf in leaves) / 2)
     values = np.where(np.isnan(values), -np.inf, values)
     is_kept = values > min(values[0], np.sort(values)[-len(values) // 4]) - margin
+    is_kept = is_kept if drops else values > -np.inf
     params, log_weights = jax.tree.map(
         lambda leaf: np.repeat(leaf, PATHS_FOR_EACH_DRAW, axis=0),
         (draws, np.where(is_kept, 0, -np.inf).astype(values.dtype)),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax.filters import health
+from qngp_jax.filters import health, noise
 from qngp_jax.filters.base import Filter
 from qngp_jax.filters.beliefs import Cloud, Crowd
 from qngp_jax.filters.health import Diagnostics, Health
@@ -14,10 +14,12 @@ from qngp_jax.filters.kalman import Kalman
 from qngp_jax.filters.readers import bands
 from qngp_jax.filters.readers.residuals import one_step_residuals
 from qngp_jax.filters.results import FilterResult, KalmanResult, SmoothResult
-from qngp_jax.filters.timeline import Moment, Rows
+from qngp_jax.filters.timeline import Moment, Rows, take
 from qngp_jax.programs import loops, staging
 
 MOST_KEPT = 2**23  # numbers in all the clouds, if the host is to find their bands
+MOST_POOLED = 2**25  # numbers in the paths of all the draws of the parameters
+PATHS_FOR_EACH = 32
 
 
 def first_belief(tracker: Any, params: Any, rows: Rows, seed: Any, vague: Any) -> Any:
@@ -75,12 +77,32 @@ def smoothed(
 ) -> tuple[SmoothResult, Diagnostics]:
     """The paths still have time along their first axis."""
     (band, paths, sizes), diagnostics = filter.smooth(params, rows, seed, level, num_paths)
-    paths = (
-        paths
-        if filter.layout.state.is_plain
-        else bands.unpacked(filter.basis, paths, is_state=True)
+    return SmoothResult.of(band, bands.states_by_name(filter, paths), sizes), diagnostics
+
+
+def pooled(
+    filter: Filter, draws: Any, rows: Rows, seed: Any, level: Any, *, num_paths: int
+) -> tuple[SmoothResult, Diagnostics]:
+    """As `smoothed`, from the paths of each row of `draws`. For the host alone."""
+    count, numbers = len(jax.tree.leaves(draws)[0]), rows.size * filter.layout.state_size
+    each = max(
+        int(np.clip(MOST_POOLED / count / numbers, 1, PATHS_FOR_EACH)), -(-num_paths // count)
     )
-    return SmoothResult.of(band, paths, sizes), diagnostics
+
+    def one(index: int) -> Any:
+        own = take(draws, index), rows, noise.varied(seed, 1 + index)
+        (_, paths, sizes), diagnostics = filter.smooth(*own, level, each)
+        return np.asarray(paths), np.asarray(sizes), diagnostics
+
+    paths, sizes, diagnostics = zip(
+        one(0), *staging.side_by_side(one, range(1, count)), strict=True
+    )
+    is_possible = np.array([np.asarray(own.impossible_at) < 0 for own in diagnostics])
+    kept = np.stack(paths, axis=2)[:, :, is_possible | ~is_possible.any()]
+    kept = kept.reshape(rows.size, -1, *filter.layout.state_shape)
+    band = bands.of_clouds(filter, kept, np.ones(kept.shape[:2], np.float32), level)
+    found = bands.states_by_name(filter, kept[:, :num_paths]), np.median(sizes, axis=0)
+    return SmoothResult.of(band, *found), diagnostics[int(is_possible.argmax())]
 
 
 @staging.program

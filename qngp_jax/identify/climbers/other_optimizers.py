@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 from qngp_jax.filters.noise import varied
 from qngp_jax.filters.timeline import Rows
 from qngp_jax.identify.climbers.base import Climber
-from qngp_jax.identify.objective import Evaluations, Objective, Prior
+from qngp_jax.identify.objective import Evaluations, Objective
 from qngp_jax.identify.parameterisation import Parameterisation
+from qngp_jax.identify.priors import Prior
 from qngp_jax.inference import pooled
 from qngp_jax.model.traced import TracedModel
 from qngp_jax.policy.estimator import Estimator

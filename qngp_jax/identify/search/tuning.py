@@ -54,7 +54,7 @@ class _Evidence:
     def values_of(self, rival: Estimator) -> np.ndarray:
         objective = self.state.objective.using(rival)
         count = 1 if rival.is_exact else NUM_REPLICATES // 2
-        return objective.replicate_values(self.state.estimate, count)
+        return objective.values(np.tile(self.state.estimate, (count, 1)), self.state.estimate)
 
 
 def approximation(state: FitState) -> tuple[float, float] | None:

@@ -1,0 +1,1 @@
+"""The parameters' posterior, by importance sampling on an unbiased likelihood."""
