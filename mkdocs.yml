@@ -41,8 +41,12 @@ nav:
   - Fitting models:
       - tutorial.md
       - models.md
+      - components.md
+      - regimes.md
       - simulators.md
       - fitting.md
+      - after.md
+      - live.md
       - filters.md
       - glossary.md
   - Minimising:
@@ -52,6 +56,8 @@ nav:
       - devices.md
   - Notebooks:
       - notebooks/first_fit.md
+      - notebooks/components.md
+      - notebooks/regimes_and_subjects.md
       - notebooks/system_with_inputs.md
       - notebooks/epidemic.md
       - notebooks/optimiser.md
@@ -59,6 +65,7 @@ nav:
   - Reference:
       - reference.md
       - api/models.md
+      - api/components.md
       - api/fitting.md
       - api/filtering.md
       - api/plots.md

@@ -27,7 +27,7 @@ from qngp_jax.identify.result import FitResult
 ROOT = pathlib.Path(__file__).parents[1]
 REFERENCE = ROOT / "docs" / "reference.md"
 PAGES = [
-    page
+    pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "regimes"))
     for page in sorted(ROOT.glob("docs/*.md"))
     if "```python" in page.read_text() and page != REFERENCE
 ]
@@ -60,17 +60,20 @@ def numbers_in(text, pattern=r"-?\d+\.\d+"):
     return [float(word) for word in re.findall(pattern, text)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES)
 def test_page(page, float32, capsys):
     """A page's examples run in order without a warning, and print what it shows."""
-    run_page(page, {})
+    names = run_page(page, {})
+    if page.stem == "live":
+        assert names["error"] < 0.1  # the best constant is off by 0.28
     if shown := re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
         assert_allclose(numbers_in(capsys.readouterr().out), numbers_in("".join(shown)), rtol=0.01)
 
 
 def documented():
     """Every public function and class, and the methods of a fit's results."""
-    items = [getattr(module, name) for module in (qn, qn.models, plot) for name in module.__all__]
+    modules = qn, qn.components, qn.models, plot
+    items = [getattr(module, name) for module in modules for name in module.__all__]
     for result in (FitResult, Derived):
         items += [item for name, item in vars(result).items() if not name.startswith("_")]
     return [item for item in items if callable(item)]
