@@ -25,7 +25,29 @@ def results(mesh):
             stderr=False,
             **options,
         )
-    return [float(value), fit.log_likelihood, *linear.flat(fit.params)]
+    return [float(value), fit.log_likelihood, *linear.flat(fit.params), *by_shard(mesh, y)]
+
+
+def by_shard(mesh, y):
+    """Values and slopes within a user's own `shard_map`, of parameters that the shards share."""
+
+    def value(p, y):
+        options = {"key": jax.random.key(0), "num_particles": 16}
+        methods = "kalman", "bootstrap"
+        return sum(qn.log_likelihood(SCALAR, p, y[0], method=m, **options) for m in methods)
+
+    def total(p, y):
+        if mesh is None or jax.process_count() > 1:
+            return value(p, y[:1]) + value(p, y[1:])
+        plain, whole = jax.sharding.Mesh(mesh.devices, "i"), jax.P()
+        return jax.shard_map(
+            lambda p, y: jax.lax.psum(value(p, y), "i"),
+            mesh=plain,
+            in_specs=(whole, jax.P("i")),
+            out_specs=whole,
+        )(p, y)
+
+    return linear.flat(jax.jit(jax.value_and_grad(total))(SCALAR_PARAMS, y[:12].reshape(2, 6)))
 
 
 if __name__ == "__main__":

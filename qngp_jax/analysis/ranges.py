@@ -30,7 +30,7 @@ def _hull(*ranges: Range) -> Range:
     return min(low for low, _ in ranges), max(high for _, high in ranges)
 
 
-def _below(count: int | None) -> Range:
+def below(count: int | None) -> Range:
     return (0, count - 1) if count else ANY
 
 
@@ -45,10 +45,12 @@ def _of_operation(equation: Any, given: list[Range]) -> Range:
     name = equation.primitive.name
     if name in _REARRANGING:
         return given[0]
+    if name == "select_n" and given[0] == (0, 0):  # as where a negative index would count back
+        return given[1]
     if name in ("select_n", "concatenate", "stack"):
         return _hull(*given[name == "select_n" :])
     if name == "argmax":
-        return _below(equation.invars[0].aval.shape[equation.params["axes"][0]])
+        return below(equation.invars[0].aval.shape[equation.params["axes"][0]])
     if len(given) != 2:
         return ANY
     (a, b), (c, d) = given
@@ -57,6 +59,7 @@ def _of_operation(equation: Any, given: list[Range]) -> Range:
     return {
         "add": (a + c, b + d),
         "sub": (a - d, b - c),
+        "lt": (0, int(a < d)),
         "min": (min(a, c), min(b, d)),
         "max": (max(a, c), max(b, d)),
         "mul": (min(products), max(products)) if is_bounded else ANY,
@@ -66,26 +69,31 @@ def _of_operation(equation: Any, given: list[Range]) -> Range:
 def _of_draw(site: Site, operands: list[Range]) -> Range:
     if site.kind in (Binomial, Multinomial):
         return 0, site.operands.unflatten(operands)["_trials"][1]
-    return _below(site.part.num_values)
+    return below(site.part.num_values)
 
 
-def _of_program(program: Any, given: Sequence[Range], sites: Sequence[Site] = ()) -> list[Range]:
+def of_program(
+    program: Any, given: Sequence[Range], sites: Sequence[Site] = (), watch: Any = None
+) -> list[Range]:
+    """`watch` is shown each equation, with the ranges of its operands."""
     known = dict(zip(program.jaxpr.invars, given, strict=True))
     known.update(zip(program.jaxpr.constvars, map(_of_constant, program.consts), strict=True))
 
     def read(var: Any) -> Range:
         if var.aval.dtype == bool:
-            return 0, 1
+            return (0, 0) if not isinstance(var, core.Literal) and known[var] == (0, 0) else (0, 1)
         return _of_constant(var.val) if isinstance(var, core.Literal) else known[var]
 
     for equation in program.eqns:
         inputs, name = list(map(read, equation.invars)), equation.params.get("name")
+        if watch:
+            watch(equation, inputs)
         if equation.primitive is DRAW:
             results = [_of_draw(sites[equation.params["index"]], inputs)]
         elif name == "remainder" and inputs[1][0] > 0:
             results = [(0, inputs[1][1] - 1)]
         elif equation.primitive.name in ("jit", "pjit"):
-            results = _of_program(equation.params["jaxpr"], inputs)
+            results = of_program(equation.params["jaxpr"], inputs, (), watch)
         else:
             results = [_of_operation(equation, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
@@ -104,15 +112,15 @@ def _closure(step: Callable[[list[Range]], list[Range]], ranges: list[Range]) ->
 
 def _drawn(law: Law, state: list[Range] | None) -> list[Range]:
     if not isinstance(law, Simulated):
-        return [_below(law.part.num_values)] * len(jax.tree.leaves(law.outline))
+        return [below(law.part.num_values)] * len(jax.tree.leaves(law.outline))
     given = [[ANY] * part.num_leaves for part in law.start.arguments.children()]
     if state is not None:
         given[1] = state
-    started, count = _of_program(law.start.program, sum(given, [])), len(law.start.results[0])
+    started, count = of_program(law.start.program, sum(given, [])), len(law.start.results[0])
 
     def step(inner: list[Range]) -> list[Range]:
-        given = [*started[:count], *inner, _below(law.num_steps)]
-        return _of_program(law.step.program.program, given, law.step.sites)
+        given = [*started[:count], *inner, below(law.num_steps)]
+        return of_program(law.step.program.program, given, law.step.sites)
 
     return step(started[count:] if law.num_steps == 1 else _closure(step, started[count:]))
 

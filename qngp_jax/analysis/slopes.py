@@ -12,8 +12,8 @@ from qngp_jax.programs.dependence import of_program
 
 NO_SLOPE = (
     "no gradient, since the model uses {0} only through a rounding, a cast to integers or a "
-    "comparison. Draw that count or event, as with qn.Poisson or qn.Binomial, or hold {0} with "
-    "`fixed` and compare values with qn.profile_likelihood."
+    "comparison. Draw that count or event, as with qn.Poisson or qn.Binomial, or use qn.fit, which "
+    "does without."
 )
 
 

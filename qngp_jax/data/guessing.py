@@ -31,7 +31,7 @@ def _series(y: Any, given: Any, by: Any) -> list[tuple[Any, Any]]:
         y, given, _ = groups.grouped(by, y, given, None)
     lengths = {len(item) for item in y if isinstance(item, Table)} if panels.is_nested(y) else ()
     if by is None and not (len(lengths) > 1 or any(length > len(y) for length in lengths)):
-        y, given = [y], [given]
+        y, given = [y], None if given is None else [given]
     found = []
     for own, beside in zip(y, given if panels.is_nested(given) else [given] * len(y), strict=False):
         own = inputs.read("y", own)

@@ -32,7 +32,7 @@ def simplified(distribution: Any) -> Any:
         return distribution
     for name in ("scale_tril", "scale_tri"):
         if (factor := getattr(distribution, name, None)) is not None:
-            return MultivariateNormal(_mean(distribution), factor=factor)
+            return MultivariateNormal(_mean(distribution), factor=jnp.tril(factor))
     return MultivariateNormal(_mean(distribution), distribution.covariance())
 
 

@@ -44,10 +44,18 @@ def evaluate(
         def zeros(*rows: int) -> Any:
             return jax.tree.map(lambda leaf: xp.zeros((*rows, *leaf.shape), leaf.dtype), params)
 
+        def found() -> Score:
+            own = filter.score(params, rows, run, by_row)
+            if by_row or own.by_row is None:
+                return own
+            return Score(
+                None, jax.tree.map(lambda a, b: xp.asarray(a).sum(axis=0) + xp.asarray(b), *own)
+            )
+
         # A likelihood of -inf has no slope to speak of.
         score = staging.either(
             xp.isfinite(xp.asarray(run.terms)).all(),
-            lambda: filter.score(params, rows, run, by_row),
+            found,
             lambda: Score(zeros(rows.size) if by_row else None, zeros()),
         )
     return Evaluation(

@@ -134,7 +134,7 @@ def _together(model: Any, starts: list[Any], held: list[Any], key: Any, settings
             Climber(point, np.column_stack([tops.axes[i], flat]), point),
             tuple(tops.history[i]),
             replicates=summarised(alone, *seen, *no_prior),
-            information=Information(tops.axes[i], flat, none, 0.0, False, point, 0.0, None),  # type: ignore
+            information=Information(tops.axes[i], flat, none, 0.0, False, point, 0.0),
             level_ends=dict(enumerate(ends.tolist())),
             converged=True,
         )

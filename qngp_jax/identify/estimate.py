@@ -236,7 +236,7 @@ class Estimate:
             is_checked = math.isfinite(self.log_likelihood_error)
             remark = "checked by particles" if is_checked else "approximate"
             return f"extended Kalman filter ({remark})"
-        if self._is_exact and self.log_likelihood_error > 0:
+        if self._is_exact and 0 < self.log_likelihood_error < math.inf:
             return "quadrature over the random effects"
         if self._is_exact:
             names = {"kalman": "Kalman filter", "finite": "forward algorithm"}

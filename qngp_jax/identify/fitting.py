@@ -25,6 +25,8 @@ from qngp_jax.model.constraints import Names, check_params
 from qngp_jax.model.pinned import pinned
 from qngp_jax.policy import choose
 
+ROBUST = "The standard errors are robust to correlated noise, and to noise of another kind."
+BY_VALUES = "The score was of no use, so the estimate and its errors come from values alone."
 FURTHEST = 12.0  # in a logit, which float32 can still tell from its end
 
 
@@ -117,7 +119,6 @@ def concluded(state: FitState, data: Prepared, settings: Settings, **kept: Any) 
         residuals = state.replicates.residuals
     if state.approximation is not None:
         value, error = value + state.approximation[0], state.approximation[1]
-    remark = "The standard errors are robust to correlated noise, and to noise of another kind."
     return Estimate(
         params=data.static.joined(as_params(layout, found.values)),
         stderr=as_params(layout, np.sqrt(np.diag(found.covariance))),
@@ -138,7 +139,7 @@ def concluded(state: FitState, data: Prepared, settings: Settings, **kept: Any) 
         _resamples={name: getattr(settings, name) for name in ("resample_below", "resampling")},
         _residuals=None if residuals is None else residual_checks.columns(data, residuals[0]),
         _was_cut_short=state.converged is None,
-        _remarks=(remark,) * (state.sandwich is not None),
+        _remarks=(ROBUST,) * (state.sandwich is not None) + (BY_VALUES,) * bool(state.surface),
         **objective.estimator.settings() | about_data(data) | kept,
     )
 

@@ -82,7 +82,13 @@ class Parameterisation:
         """The elements that nothing free moves."""
         moved = {*self.free, *(row[-1] for row in self.simplexes)}
         moved |= {first + i for first, order in self.matrices for i in range(order**2)}
+        for first, order in self.matrices:
+            moved -= {int(first + (order + 1) * j) for j in self._held_rows(first, order)}
         return tuple(i for i in range(len(self.names)) if i not in moved)
+
+    def _held_rows(self, first: int, order: int) -> list[int]:
+        """Those of a covariance whose variance is held. Their roots are scaled to give it."""
+        return [j for j in range(order) if first + (order + 1) * j not in self.free]
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -100,6 +106,13 @@ class Parameterisation:
         """For each free element, whether it has two ends."""
         return self.is_bounded & (np.isfinite(self.low) == np.isfinite(self.high))[list(self.free)]
 
+    @property
+    def is_separate(self) -> np.ndarray:
+        """For each free element, whether it is a function of its own coordinate alone."""
+        tied = {i for row in (*self.simplexes, *(row for row, _ in self.polynomials)) for i in row}
+        tied |= {first + i for first, order in self.matrices for i in range(order**2)}
+        return np.array([i not in tied for i in self.free], bool)
+
     def limits_reached(self, index: int, end: int) -> dict[int, str]:
         """The elements that meet a boundary as one free coordinate runs to its `end`, -1 or 1."""
         element = self.free[index]
@@ -115,12 +128,17 @@ class Parameterisation:
         return {element: f"{(self.low if end < 0 else self.high)[element]:g}"}
 
     def with_element(self, values: np.ndarray, element: int, value: float) -> np.ndarray:
-        """`values` with one changed, and the rest of a row of probabilities making room for it."""
+        """`values` with one changed, and the rest of its probabilities or covariance making room."""
         values = values.copy()
         for row in self.simplexes:
             if element in row:
                 others = [i for i in row if i != element]
                 values[others] *= 1 + (values[element] - value) / values[others].sum()
+        for first, order in self.matrices:
+            i, j = divmod(element - first, order)
+            if 0 <= i == j < order and value > 0:
+                scales = np.where(np.arange(order) == i, np.sqrt(value / values[element]), 1)
+                values[first : first + order**2] *= np.outer(scales, scales).ravel()
         values[element] = value
         return values
 
@@ -129,6 +147,8 @@ class Parameterisation:
         for first, order in self.matrices:  # as L D Lᵀ, with ones on the diagonal of L
             block = values[first : first + order**2].reshape(order, order)
             root = np.linalg.cholesky(block)
+            for j in self._held_rows(first, order):
+                root[j] *= np.sqrt(block[j, j]) / root[j, j]
             block[:] = root / np.diag(root)[None]
             np.fill_diagonal(block, np.diag(root) ** 2)
         free = unbound(values, *self.bounds)
@@ -153,6 +173,8 @@ class Parameterisation:
         for first, order in self.matrices:
             block = values[first : first + order**2].reshape(order, order)
             root = xp.sqrt(xp.diag(block))[None] * (xp.tril(block, -1) + np.eye(order))
+            for j in self._held_rows(first, order):
+                root = put(root, j, root[j] * xp.sqrt(block[j, j] / (root[j] ** 2).sum()))
             product = (root[:, None] * root[None]).sum(axis=2)
             values = put(values, slice(first, first + order**2), product.ravel())
         for row in map(np.array, self.simplexes):
@@ -172,6 +194,12 @@ class Parameterisation:
         own, slopes = _slopes_of_bound(free, low, high), np.zeros((len(values), len(free)))
         slopes[index, np.arange(len(free))] = own
         for first, order in self.matrices:  # of L D Lᵀ
+            if self._held_rows(first, order):
+                for place in np.flatnonzero((first <= index) & (index < first + order**2)):
+                    step = 1e-6 * max(1, abs(free[place])) * np.eye(len(free))[place]
+                    change = self.to_values(free + step, held) - self.to_values(free - step, held)
+                    slopes[:, place] = change / (2 * step[place])
+                continue
             rows, columns = np.tril_indices(order)
             places, lower = np.searchsorted(index, first + order * rows + columns), np.eye(order)
             lower[rows, columns] = np.where(rows == columns, 1, free[places])
@@ -275,9 +303,10 @@ def parameterise(params: Any, constraints: Any, fixed: Any) -> tuple[Parameteris
         elif not held.issuperset(found):
             order = math.isqrt(len(found))
             grid = np.reshape(found, (order, order))
-            if held.intersection(found):
+            if held.intersection(found) - set(np.diag(grid).tolist()):
                 raise ValueError(
-                    f"`fixed` holds only part of the covariance {name!r}. Fix all of it or none."
+                    f"`fixed` holds only part of the covariance {name!r}. Fix all of it, or only "
+                    "entries on its diagonal."
                 )
             try:
                 np.linalg.cholesky(values[grid])

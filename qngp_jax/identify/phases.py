@@ -6,18 +6,21 @@ Whatever moves the estimate leads back to `climb`, and a change of method back t
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.search import detours, moves, starts, tuning
 from qngp_jax.identify.state import NUM_REPLICATES, FitState
-from qngp_jax.identify.uncertainty import kinks, monte_carlo, sandwich, score_check
-from qngp_jax.identify.uncertainty.information import observed_information
+from qngp_jax.identify.uncertainty import kinks, monte_carlo, sandwich, score_check, surface
+from qngp_jax.identify.uncertainty.information import Information, observed_information
 from qngp_jax.policy.estimator import Estimator
 
 STEPS_BETWEEN_CHECKS = 150  # the noise changes as the estimate moves
 MOST_RESUMPTIONS = 20  # of a climb whose top was not confirmed
 ONE_STEP = 0.7  # standard errors from the top, within which Newton's step will do
+USELESS = 3.0  # a score's noise, as a multiple of that of a difference of values
 ROUGH_VALUE = 0.1  # an error of the reported log-likelihood that is worth more replicates
 
 Next = tuple[Callable[[FitState], "Next"] | None, FitState]
@@ -28,7 +31,7 @@ def run(state: FitState) -> FitState:
     while phase is not None:
         phase, state = phase(state.checkpointed())
     state = _with_precise_value(state.checkpointed())
-    if state.request.is_robust and state.information is not None:
+    if state.request.is_robust and state.information is not None and state.surface is None:
         terms, lengths = state.measured.usable().score_terms, state.objective.panel.length
         state = state.but(sandwich=sandwich.root(terms @ state.information.resolved, lengths))
     return state.but(approximation=tuning.approximation(state))
@@ -39,7 +42,16 @@ def search(state: FitState) -> Next:
     state, first = starts.first_look(state)
     if not len(state.estimate):
         return None, state.but(converged=True)
-    return climb, starts.approach(state, first)
+    state, has_moved = detours.try_elsewhere(
+        starts.approach(state, first), detours.AFTER_THE_APPROACH
+    )
+    if not has_moved or not np.isfinite(state.scatter.variance):
+        return climb, state
+    errors = surface.widths(state.objective, state.estimate, *state.level)
+    noise = np.mean((state.measured.usable().gradients.std(axis=0) * errors) ** 2)
+    if state.objective.problem.slopeless or noise > (USELESS * max(state.level[1], 1)) ** 2:
+        return None, _by_values(state, errors)
+    return climb, state
 
 
 def climb(state: FitState) -> Next:
@@ -102,6 +114,21 @@ def judge(state: FitState) -> Next:
     if not is_averaged:
         return climb, moves.climb(state, [state.climber], lambda _: False, 5)[0]
     return None, state.but(converged=True)
+
+
+def _by_values(state: FitState, errors: np.ndarray) -> FitState:
+    """Takes the place of the other three phases, where the score is of no use."""
+    state.objective.ledger.announce("fitting a surface to the values")
+    for top in surface.rounds(state.objective, state.estimate, errors, state.request.tolerance):
+        sizes: Any = top.relative_error, False, top.point, 0.0
+        state = state.moved_to(Climber(top.point, top.resolved, top.point)).but(
+            history=(*state.history, (top.point, top.value)),
+            information=Information(top.resolved, top.flat, top.flat[:, :0], *sizes),
+            surface=top,
+        )
+        if state.checkpointed().is_spent:
+            break
+    return state.but(converged=bool(state.surface and state.surface.is_settled))
 
 
 def _with_estimator(state: FitState, estimator: Estimator) -> Next:

@@ -12,6 +12,7 @@ from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.objective import Evaluations, Objective
 from qngp_jax.identify.uncertainty import monte_carlo
 from qngp_jax.identify.uncertainty.information import Information
+from qngp_jax.identify.uncertainty.surface import Surface
 from qngp_jax.policy.estimator import Estimator, Scatter
 
 NUM_REPLICATES = 12  # which give a deviation to about 20%
@@ -57,6 +58,7 @@ class FitState:
     converged: bool | None = None
     wrong_scores: tuple[int, ...] = ()
     approximation: tuple[float, float] | None = None  # see `Estimator.approximation`
+    surface: Surface | None = None  # if the top was found from values alone
     sandwich: np.ndarray | None = None  # turns the resolved axes into those of robust errors
 
     @classmethod

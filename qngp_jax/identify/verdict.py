@@ -10,6 +10,9 @@ from qngp_jax.identify.uncertainty import monte_carlo
 from qngp_jax.identify.uncertainty.information import Information
 from qngp_jax.identify.uncertainty.spread import Spread
 
+WILD = 3.0  # a deviation of the log-likelihood, whose mean is then far too low
+NOT_ROBUST = "The standard errors are not robust ones: those need a score, and this fit has none."
+SINGULAR = "a singular covariance"
 ROUGH = 0.5  # an error of an approximate log-likelihood that calls for a warning
 
 
@@ -50,7 +53,7 @@ def _about_convergence(state: FitState) -> list[str]:
         ]
     if state.converged is None:
         return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
-    fault = estimator.score_fault(state.measured.diagnostics)
+    fault = None if state.surface else estimator.score_fault(state.measured.diagnostics)
     if state.wrong_scores:
         names = (parameterisation.names[parameterisation.free[i]] for i in state.wrong_scores)
         fault = fault or (
@@ -81,8 +84,11 @@ def _about_errors(state: FitState, ends: dict[int, str], is_open: np.ndarray) ->
     if information.is_noisy:
         return [f"The filter is too noisy to give standard errors. {estimator.noise_remedy()}"]
     found = [
-        f"{names[i]!r} is on its boundary ({limit}), so it has no standard error. Fix it there, or "
-        "use qn.profile_likelihood for an interval."
+        f"{names[i].rpartition('[')[0]!r} is on its boundary ({limit}), and the standard errors "
+        "take it to be there. To say so, give qn.MultivariateNormal a `factor` with fewer columns."
+        if limit == SINGULAR
+        else f"{names[i]!r} is on its boundary ({limit}), so it has no standard error. Fix it "
+        "there, or use qn.profile_likelihood for an interval."
         for i, limit in sorted(ends.items())
     ]
     if others := [repr(names[i]) for i in np.flatnonzero(is_open) if i not in ends]:
@@ -110,7 +116,13 @@ def _about_errors(state: FitState, ends: dict[int, str], is_open: np.ndarray) ->
 def _about_noise(state: FitState) -> list[str]:
     estimator = state.objective.estimator
     found = estimator.warnings(state.measured.diagnostics)
-    if len(state.estimate) and monte_carlo.is_biased(state.scatter, 4 * state.request.tolerance):
+    if state.surface is not None:
+        is_biased = state.scatter.value_deviation > WILD
+        found += [NOT_ROBUST] * state.request.is_robust
+    else:
+        limit = 4 * state.request.tolerance
+        is_biased = bool(len(state.estimate)) and monte_carlo.is_biased(state.scatter, limit)
+    if is_biased:
         found.append(
             f"The log-likelihood varies by {state.scatter.value_deviation:.2g} between runs, and "
             f"the estimate may be biased. {estimator.noise_remedy()}"
@@ -121,6 +133,8 @@ def _about_noise(state: FitState) -> list[str]:
 def _monte_carlo_errors(state: FitState, slopes: np.ndarray) -> np.ndarray:
     if state.objective.estimator.is_exact and state.converged:
         return np.zeros(len(slopes))
+    if state.surface is not None:
+        return np.linalg.norm(slopes @ state.surface.scatter, axis=1)
     if state.replicates is None or len((rows := state.replicates.usable()).values) < 2:
         return np.where(slopes.any(axis=1), np.nan, 0)
     newton_steps = rows.gradients @ state.whitening @ (slopes @ state.whitening).T
@@ -159,7 +173,10 @@ def verdict(state: FitState) -> Verdict:
             covariance = axes @ axes.T
             errors = np.sqrt(np.diag(covariance))
             is_open |= spread.refutes(lambda point: on_user_scale(state, point)[0], errors)
-            vague = [*ends, *np.flatnonzero(is_open)]
+            # A variance may be well known though the correlations beside it are at their limit.
+            known = [i for i, limit in ends.items() if limit == SINGULAR and values[i] > errors[i]]
+            is_open[known] = False
+            vague = [*set(ends) - set(known), *np.flatnonzero(is_open)]
             covariance[vague, vague] = np.inf
         if state.converged is not None and not state.wrong_scores:
             warnings += _about_errors(state, ends, is_open)

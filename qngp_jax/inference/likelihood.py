@@ -8,12 +8,31 @@ from jax.sharding import Mesh
 
 from qngp_jax import _checks
 from qngp_jax.analysis.slopes import slopeless_leaves
-from qngp_jax.data.prepare import prepare
+from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices, noise
-from qngp_jax.inference import pooled
+from qngp_jax.inference import closed_over, pooled
 from qngp_jax.inference._running import report
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
+
+MOST_PADDED = 3  # times the rows that exist
+
+
+def _of_like_length(data: Prepared) -> list[np.ndarray]:
+    """The series in groups, each of which is padded to its longest. Each group compiles."""
+    lengths = np.array([len(series.y) for series in data.series])
+    rest, groups = np.argsort(-lengths, kind="stable"), list[np.ndarray]()
+    while len(rest):
+        padded = lengths[rest[0]] * np.arange(1, len(rest) + 1)
+        fits = padded <= MOST_PADDED * np.cumsum(lengths[rest]) + 1000
+        count = len(rest) if fits.all() else np.sum(lengths[rest] * MOST_PADDED > lengths[rest[0]])
+        groups, rest = [*groups, np.sort(rest[:count])], rest[count:]
+    return groups
+
+
+def _side_by_side(leaves: Any, order: np.ndarray) -> np.ndarray:
+    """Of the groups' diagnostics, which are one number or have a column for each series."""
+    return np.hstack(leaves)[:, order] if np.ndim(leaves[0]) else np.max(leaves)
 
 
 def log_likelihood(
@@ -48,7 +67,8 @@ def log_likelihood(
       method: "bootstrap" suits any model, and draws from its `proposal` if it has one.
         "lookahead" is far more accurate for a transition with Gaussian noise, and guides a
         `Simulator` of counts too. "kalman" (linear and Gaussian) and "finite" (finitely many
-        states) are exact, with derivatives of any order.
+        states) are exact, with derivatives of any order. "switching" (regimes beside a linear
+        state) and "extended" (normal noise) have no noise either, but approximate.
         "auto" is exact where the model allows, and otherwise "bootstrap".
       num_particles: the size of the filter.
       resample_below: resample when the effective share of particles falls below this; 1.0
@@ -82,11 +102,23 @@ def log_likelihood(
     longest = max(len(series.y) for series in data.series)
     count, mesh = 1 if estimator.is_exact else num_replicates, devices.check_mesh(mesh)
     estimator.filter.check_memory(longest, False)
-    value, diagnostics = pooled.log_likelihood(
-        pooled.Plan(estimator, count, mesh, slopeless, longest),
-        data.params,
-        estimator.filter.panel(data.series, data.params),
-        seed,
+    wider = data if estimator.filter.is_differentiable else closed_over.as_parameters(data, model)
+    if wider is not data:
+        data, estimator = wider, choose.for_call(wider, options)
+    plan, groups = pooled.Plan(estimator, count, mesh, slopeless, longest), _of_like_length(data)
+    values, each = zip(
+        *(
+            pooled.log_likelihood(
+                plan,
+                data.params,
+                estimator.filter.panel([data.series[i] for i in group], data.params),
+                noise.varied(seed, 0, group[0]) if group[0] else seed,
+            )
+            for group in groups
+        ),
+        strict=True,
     )
-    report(estimator, data, diagnostics)
-    return value
+    if not _checks.is_traced(each):
+        order = np.argsort(np.concatenate(groups))
+        report(estimator, data, jax.tree.map(lambda *own: _side_by_side(own, order), *each))
+    return sum(values[1:], values[0])

@@ -37,10 +37,9 @@ def without_derivatives(tree: Any) -> Any:
 @without_derivatives.defjvp
 def _refuse_derivative(*_: Any) -> Any:
     raise TypeError(
-        "A particle filter has one derivative: that of qn.log_likelihood by `params`. "
-        "For curvature use the "
-        "`covariance` from qn.fit; to differentiate by an input, or by a value that the model "
-        "closes over, make it a parameter."
+        "A particle filter has one derivative: that of qn.log_likelihood by `params`. For "
+        "curvature use the `covariance` from qn.fit; to differentiate by an input, make it a "
+        "parameter."
     )
 
 
@@ -85,6 +84,14 @@ def _estimated(plan: Plan, bare: Filter, params: Any, constants: Any, *others: A
     return value, diagnostics
 
 
+def _warn_of_fault(estimator: Estimator, diagnostics: Diagnostics) -> None:
+    diagnostics = jax.tree.map(np.asarray, diagnostics)
+    if (fault := estimator.score_fault(diagnostics)) and not np.any(
+        estimator.refuses_score(diagnostics)
+    ):
+        _checks.warn(f"The gradient is wrong: {fault}.")
+
+
 def _score_as_derivative(plan: Plan, bare: Filter, primals: Any, tangents: Any) -> Any:
     bare.check_memory(plan.longest, True)
     changes = jax.tree.leaves(tangents[0])
@@ -92,11 +99,15 @@ def _score_as_derivative(plan: Plan, bare: Filter, primals: Any, tangents: Any) 
     if names := [name for place, name in plan.slopeless if not is_held[place]]:
         _checks.warn(about_no_slope(names))
     is_used = ~np.repeat(is_held, [math.prod(change.shape) for change in changes])
-    params, constants, panel, seed = without_derivatives(primals)
+    params, constants, panel, seed = (
+        primals if bare.is_differentiable else without_derivatives(primals)
+    )
     is_free = panel.is_free if _checks.is_traced(panel.is_free) else np.asarray(panel.is_free)
     panel = panel._replace(is_free=is_free & is_used[None])
     filter = with_constants(bare, constants)
     value, diagnostics, score = _evaluated(plan, filter, "score", params, panel, seed)
+    if bare.structure.may_jump and not bare.is_exact and staging.is_staging():
+        jax.debug.callback(functools.partial(_warn_of_fault, plan.estimator), diagnostics)
     pairs = zip(jax.tree.leaves(score), changes, is_held, strict=True)
     slope = sum(jnp.sum(leaf * change) for leaf, change, skips in pairs if not skips)
     slope *= jnp.where(jnp.any(plan.estimator.refuses_score(diagnostics)), jnp.nan, 1)
@@ -111,13 +122,15 @@ def log_likelihood(
     plan: Plan, params: Any, panel: Rows, seed: Any
 ) -> tuple[jax.Array, Diagnostics]:
     filter = plan.estimator.filter
-    if filter.is_differentiable or staging.is_concrete(filter, params, panel, seed):
+    bare, constants = without_constants(filter)
+    is_plain = staging.is_concrete(filter, params, panel, seed)
+    # Outside `jit` an exact score goes the way of the others too, so that a NaN in it is seen.
+    is_plain |= filter.is_differentiable and not staging.is_concrete(filter, panel)
+    if is_plain and not staging.varying_axes((params, constants, panel)):
         value, diagnostics, _ = _evaluated(plan, filter, "value", params, panel, seed)
     else:
-        bare, constants = without_constants(filter)
         value, diagnostics = _estimated(
             plan, bare, params, *without_derivatives((constants, panel)), seed
         )
-    return value, jax.lax.stop_gradient(diagnostics) if _checks.is_traced(
-        diagnostics
-    ) else diagnostics
+    is_traced = _checks.is_traced(diagnostics)
+    return value, jax.lax.stop_gradient(diagnostics) if is_traced else diagnostics

@@ -57,7 +57,8 @@ def given(law: Law, arguments: tuple[Any, ...], outcome: Any, noise: Any) -> tup
 
     assert law.state is not None
     if isinstance(law, Simulated) and not law.is_gaussian:
-        state = law.step(*(*law.start(*law.unpacked(arguments)), 0, draw))
+        closed, first = law.start(*law.unpacked(arguments))
+        state = law.step(closed, first, 0, draw)
     else:
         normal = law(*arguments)
         state = law.state.unpack(normal.from_noise(noise.reshape(normal.noise_shape)))

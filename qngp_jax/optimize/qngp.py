@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from qngp_jax import _checks
 from qngp_jax._arrays import varying_like
 from qngp_jax.hessian.kernels import Kernel
 from qngp_jax.optimize import bounds as bounding
@@ -29,6 +30,12 @@ def first_state(options: Options, params: Any) -> QNGPState:
         # optax.tree.map_params asks for an outline, which must fit a state of either form.
         calibration = guard = blank = jnp.zeros(0, dtype)
     elif options.is_large(size):
+        pairs = options.model.num_pairs
+        _checks.fits_in_memory(
+            f"A memory of {pairs - 1:,} steps of {size:,} parameters",
+            2 * pairs * size * jnp.dtype(dtype).itemsize * (options.model.memory is not None),
+            "Lower `memory`.",
+        )
         blank = flat.parts(jax.tree.map(jnp.zeros_like, params), dtype)  # type: ignore[assignment]
         calibration, guard = large.Large.empty(blank, options.model.num_pairs), None  # type: ignore
     else:

@@ -41,6 +41,10 @@ class ForBootstrap(Estimator):
     def score(self) -> str:
         return self.filter.score_name
 
+    @property
+    def can_carry_parameters(self) -> bool:
+        return self.filter.sampler.has_draws_alone
+
     def _is_wrong(self, diagnostics: Diagnostics) -> Any:
         if self.score == "auto":
             return diagnostics.jumps & diagnostics.support_moves

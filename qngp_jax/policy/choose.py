@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from qngp_jax import _checks
+from qngp_jax.analysis.indices import warn_of_overruns
 from qngp_jax.analysis.structure import Structure, structure_of
 from qngp_jax.data.prepare import Prepared
 from qngp_jax.filters import devices, finite, switching
@@ -28,7 +29,8 @@ from qngp_jax.policy.mixed import FEWER, ForMixed
 from qngp_jax.programs import staging
 
 # In the order of preference. The extended filter is never the last word unless it is named.
-METHODS = ("auto", "kalman", "finite", "switching", "lookahead", "bootstrap", "extended")
+PREFERRED = ("kalman", "finite", "switching", "lookahead", "bootstrap")
+METHODS = ("auto", *PREFERRED, "extended")
 FIRST_PARTICLES = {"switching": 64, "lookahead": 64, "bootstrap": 1024}
 COSTLY = 5000  # substeps in all the rows, from which a fit climbs on the extended filter first
 
@@ -123,7 +125,7 @@ def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
 
 
 def _best_method(layout: Layout, structure: Structure) -> str:
-    for name in (name for name in METHODS[1:-1] if obstacle(name, layout, structure) is None):
+    for name in (name for name in PREFERRED if obstacle(name, layout, structure) is None):
         return name
     raise ValueError(
         "This model needs the bootstrap filter, which cannot draw from qn.Diffuse. Give that part "
@@ -158,8 +160,9 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
     basis = data.model, data.layout, structure_of(data)
     if reason := obstacle(method, *basis[1:]):
         name = "The Kalman filter" if method == "kalman" else f'`method="{method}"`'
-        remedy = f'use a call that takes `method="{_best_method(*basis[1:])}"`'
-        raise ValueError(f"{name} {reason}: {remedy}, such as qn.particle_filter.")
+        remedy = f'pass `method="{_best_method(*basis[1:])}"`'
+        remedy += ", to qn.particle_filter in place of qn.kalman_filter" * (method == "kalman")
+        raise ValueError(f"{name} {reason}: {remedy}.")
     by_component = data.model, data.layout._replace(has_partial_gaps=False), basis[2]
     if method == "kalman":
         return Estimator(Kalman(*by_component))
@@ -233,6 +236,7 @@ def for_call(data: Prepared, options: Options) -> Estimator:
     It is the look-ahead filter only where the bootstrap filter cannot serve.
     """
     model, method, structure = data.model, options.method, structure_of(data)
+    warn_of_overruns(data)
     if method == "auto":
         method = _best_method(data.layout, structure)
         is_plain = method == "lookahead" and not data.layout.num_diffuse
@@ -257,6 +261,7 @@ def _off_zero(params: Any, held: tuple[int, ...]) -> Any:
 
 def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimator:
     """The cheapest estimator that may serve. It names its successor if its runs show otherwise."""
+    warn_of_overruns(data)
     return _with_effects(data, _for_fit(data, options, held))
 
 

@@ -72,6 +72,11 @@ class Estimator:
     def is_smooth(self) -> bool:
         return self.filter.is_smooth
 
+    @property
+    def can_carry_parameters(self) -> bool:
+        """Whether it filters a simulator, so that iterated filtering may search for it."""
+        return False
+
     def having(self, **changes: Any) -> Self:
         return dataclasses.replace(self, filter=dataclasses.replace(self.filter, **changes))
 

@@ -29,13 +29,32 @@ _AFFINE = {
     *("concatenate", "stack", "unstack", "split", "reduce_sum", "cumsum", "reduce_window_sum"),
     *("select_n", "gather", "scatter", "scatter-add", "scatter-sub", "dynamic_slice"),
     *("dynamic_update_slice", "optimization_barrier", "device_put", "name", "pvary"),
+    *("sharding_constraint", "reshard", "layout_constraint", "stage"),
 }
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _DIVISORS = {"div": 1, "triangular_solve": 0}  # the operand that must be constant
-# Equality is left out, since it holds on no interval.
+# Equality and finiteness fail on no interval. Whole numbers vary only after a jump.
+_CONTINUOUS = {
+    *("abs", "max", "min", "clamp", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "erf_inv"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh"),
+    *("atanh", "lgamma", "digamma", "polygamma", "zeta", "igamma", "igammac", "igamma_grad_a"),
+    *("regularized_incomplete_beta", "bessel_i0e", "bessel_i1e", "nextafter", "stop_gradient"),
+    *("reduce_max", "reduce_min", "reduce_prod", "reduce_window_max", "reduce_window_min"),
+    *("cummax", "cummin", "cumprod", "cumlogsumexp", "scatter-mul", "scatter-min", "scatter-max"),
+    *("cholesky", "cholesky_update", "lu", "lu_pivots_to_permutation", "tridiagonal_solve"),
+    *("eig", "eigh", "svd", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "schur"),
+    *("hessenberg", "tridiagonal", "symmetric_product", "ragged_dot_general", "random_gamma"),
+    *("eq", "ne", "eq_to", "is_finite", "and", "or", "xor", "not", "clz", "population_count"),
+    *("reduce_and", "reduce_or", "reduce_xor", "shift_left", "shift_right_arithmetic"),
+    *("shift_right_logical", "mulhi", "log2", "log2p1", "exp2m1", "one_minus_square", "fma"),
+    *("fmuladd", "polynomial", "sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi"),
+}
+# So is whatever is not listed above, such as a callback or a random draw.
 _JUMPS = {
-    *("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2"),
-    *("argmax", "argmin", "top_k", "bitcast_convert_type"),
+    *("lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "atan2"),
+    *("argmax", "argmin", "top_k", "approx_top_k", "bitcast_convert_type", "reduce_precision"),
+    *("select_and_gather_add", "select_and_scatter", "select_and_scatter_add", "atan2pi"),
 }
 
 
@@ -78,8 +97,12 @@ def _of_control_flow(equation: Any, levels: list[int]) -> list[int] | None:
     if name == "custom_linear_solve":
         is_constant = not any(levels[: sum(params["const_lengths"])])
         return [max(*levels, Dependence.AFFINE if is_constant else Dependence.CONTINUOUS)] * count
+    if name == "sort":  # what is sorted along with the first key changes places in a jump
+        if not any(levels[: params["num_keys"]]):
+            return levels
+        return [max(levels[0], Dependence.CONTINUOUS), *[Dependence.MAY_JUMP] * (count - 1)]
     inner = list(core.jaxprs_in_params(params))
-    if not inner:
+    if not inner or name in _AFFINE or name in _CONTINUOUS:
         return None
     if len(inner) > 1 or (len(inner[0].invars), len(inner[0].outvars)) != (len(levels), count):
         return [Dependence.MAY_JUMP] * count
@@ -89,16 +112,24 @@ def _of_control_flow(equation: Any, levels: list[int]) -> list[int] | None:
     return results
 
 
+def _applies(equation: Any) -> bool:
+    """Whether a scatter runs a function of the user's, as `x.at[i].apply(f)` does."""
+    return bool(equation.params["update_jaxpr"].eqns)
+
+
 def _of_operation(equation: Any, levels: list[int]) -> int:
     name, highest = equation.primitive.name, max(levels)
     if name == "convert_element_type":
         before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
         rounds = jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
         return Dependence.MAY_JUMP if rounds else highest
+    if name == "scatter" and equation.params["update_jaxpr"] and _applies(equation):
+        return Dependence.MAY_JUMP
     if name == "name" and equation.params["name"] == _SETTLED:
         return Dependence.NONE
-    # Later versions of JAX make a draw of counts one operation.
-    if name in _JUMPS or (name.startswith("random_") and "gamma" not in name):
+    if name in _JUMPS or not any(
+        name in own for own in (_AFFINE, _PRODUCTS, _DIVISORS, _CONTINUOUS)
+    ):
         return Dependence.MAY_JUMP
     keeps_affine = (
         name in _AFFINE

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from qngp_jax.programs.tracing import without_constants
+from qngp_jax.programs.tracing import holds_its_owner, without_constants
 
 T = TypeVar("T")
 NUM_RECENT = 8
@@ -27,10 +27,13 @@ _OWNED: dict[int, collections.deque[_Shelf]] = {}
 def keep(model: Hashable, owner: Any) -> None:
     """`model` is traced, and `owner` is the user's object that it came from."""
     shelf = _SHELVES.setdefault(without_constants(model)[0], _Shelf())
+    queues = [_RECENT]
     if id(owner) not in _OWNED:
         _OWNED[id(owner)] = collections.deque(maxlen=MOST_FOR_ONE_OWNER)
         weakref.finalize(owner, _OWNED.pop, id(owner), None)
-    for queue in (_RECENT, _OWNED[id(owner)]):
+    if not holds_its_owner(model):  # which would then never be freed
+        queues.append(_OWNED[id(owner)])
+    for queue in queues:
         others = [other for other in queue.copy() if other is not shelf]
         queue.clear()
         queue.extend([*others, shelf])

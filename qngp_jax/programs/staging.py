@@ -146,11 +146,38 @@ def is_concrete(holder: Any, *arrays: Any) -> bool:
     return not (is_traced(arrays, _bound(holder).constants) or is_staging())
 
 
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Those of a user's `shard_map` along which any leaf differs."""
+    traced = filter(is_traced, jax.tree.leaves(tree))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
+
+
+def _on_each_shard(function: Callable[..., T], holder: Any, arrays: Any, sizes: Any) -> T:
+    """Within a user's `shard_map`, loops would have to declare which of their carries vary."""
+    bound = _bound(holder)
+    given = bound.constants, arrays
+    if not (axes := varying_axes(given)):
+        return program(function)(holder, *arrays, **sizes)
+
+    def varying(leaf: Any) -> Any:
+        missing = axes - jax.typeof(leaf).manual_axis_type.varying
+        return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    def local(constants: Any, arrays: Any) -> T:
+        return program(function)(with_constants(bound.bare, constants), *arrays, **sizes)
+
+    whole = jax.sharding.PartitionSpec()
+    unchecked = jax.shard_map(
+        local, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
+    )
+    return jax.tree.map(varying, unchecked(*jax.tree.map(varying, given)))
+
+
 def drive(function: Callable[..., T], holder: Any, *arrays: Any, **sizes: Hashable) -> T:
     """Calls an algorithm that is made of programs, from the host if nothing is traced."""
     if not is_concrete(holder, arrays):
         with _setting(_IS_ON_HOST, False):
-            return program(function)(holder, *arrays, **sizes)
+            return _on_each_shard(function, holder, arrays, sizes)
     with on_host(), np.errstate(all="ignore"):
         return function(holder, *arrays, **sizes)
 

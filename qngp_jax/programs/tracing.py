@@ -5,6 +5,7 @@ result, an equal function shares the code, and nothing here keeps the function a
 no part of the operations: they are handed to the code as arguments.
 """
 
+import contextvars
 import copy
 import dataclasses
 import enum
@@ -32,6 +33,10 @@ _STOCK_RULES = tuple(
     )
     for folder in folders
 )
+
+
+_RULES = "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
+_IS_WITHIN_RULE = contextvars.ContextVar("is_within_rule", default=False)
 
 
 class Fingerprint(NamedTuple):
@@ -97,6 +102,38 @@ class _Reader:
         return Fingerprint(self.hash.digest(), self.is_partial)
 
 
+def _rule_of(equation: Any, place: str) -> Any:
+    """The operations of a user's own derivative, which may read a global as their function may."""
+    if _IS_WITHIN_RULE.get():
+        return place
+    if "site-packages" in place:  # such as a solver's, which takes long to trace
+        return object()
+    slots = [i for i, atom in enumerate(equation.invars) if _is_float(atom.aval)]
+
+    def slopes(*operands: Any) -> Any:
+        def called(*floats: Any) -> list[Any]:
+            given = dict(zip(variables, operands, strict=True))
+            given |= {variables[i]: own for i, own in zip(slots, floats, strict=True)}
+            return list(filter(_is_float, run_piece(empty, [own], given).values()))
+
+        results, pull = jax.vjp(called, *(operands[i] for i in slots))
+        return pull(results)
+
+    variables = [Var(atom.aval) for atom in equation.invars]
+    own, empty = equation.replace(invars=variables), jax.make_jaxpr(lambda: ())().jaxpr
+    token = _IS_WITHIN_RULE.set(True)
+    try:
+        shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]  # type: ignore
+        program = jax.make_jaxpr(slopes)(*shapes)
+        found = fingerprint(program)
+        is_whole = not found.is_partial and all(map(_is_readable, program.consts))
+        return found.digest if is_whole else object()
+    except Exception:  # the same error will meet whoever asks for this derivative
+        return object()
+    finally:
+        _IS_WITHIN_RULE.reset(token)
+
+
 def _of_operations(jaxpr: Jaxpr) -> Fingerprint:
     reader, numbers = _Reader(), dict[Any, int]()
 
@@ -114,10 +151,10 @@ def _of_operations(jaxpr: Jaxpr) -> Fingerprint:
         reader.text(equation.primitive.name, *map(name, [*equation.invars, *equation.outvars]))
         if "impl" in params:
             params["impl"] = getattr(params["impl"], "name", params["impl"])
-        if rule := getattr(params.get("jvp_jaxpr_fun"), "debug_info", None):
+        if rule := getattr(params.get("jvp_jaxpr_fun", params.get("bwd")), "debug_info", None):
             place = rule.func_src_info.rpartition(" at ")[2]
-            params["jvp_jaxpr_fun"] = place if place.startswith(_STOCK_RULES) else None
-            reader.is_partial |= not place.startswith(_STOCK_RULES)
+            told = place if place.startswith(_STOCK_RULES) else _rule_of(equation, place)
+            params = {name: own for name, own in params.items() if name not in _RULES} | {"": told}
         reader.read(params)
     reader.text(*map(name, jaxpr.outvars))
     return reader.found()
@@ -194,6 +231,12 @@ class Traced:
         given, fixed = iter(self.constants), iter(self._fixed)
         return ClosedJaxpr(self._jaxpr, [next(given if flag else fixed) for flag in self._is_given])
 
+    @property
+    def examples(self) -> tuple[Any, ...]:
+        """The shapes and dtypes of its arguments."""
+        avals: Any = [var.aval for var in self._jaxpr.invars]
+        return self.arguments.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])
+
     def given(self, constants: Iterable[Any]) -> Self:
         other = copy.copy(self)
         other.constants = list(constants)
@@ -223,18 +266,18 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.results), map(jnp.asarray, results))
 
 
-def _each_traced(item: Any, change: Callable[[Traced], Traced]) -> Any:
+def each_traced(item: Any, change: Callable[[Traced], Traced]) -> Any:
     if isinstance(item, Traced):
         return change(item)
     if type(item) is tuple:
-        return tuple(_each_traced(part, change) for part in item)
+        return tuple(each_traced(part, change) for part in item)
     if isinstance(item, type) or not dataclasses.is_dataclass(item):
         return item
     other = object.__new__(type(item))
     # What it has worked out, and to which floats make no difference.
     vars(other).update({k: v for k, v in vars(item).items() if k in getattr(item, "lasting", ())})
     for field in dataclasses.fields(item):
-        object.__setattr__(other, field.name, _each_traced(getattr(item, field.name), change))
+        object.__setattr__(other, field.name, each_traced(getattr(item, field.name), change))
     return other
 
 
@@ -246,12 +289,18 @@ def without_constants(holder: T) -> tuple[T, list[Any]]:
         found.extend(traced.constants)
         return traced.given([None] * len(traced.constants))
 
-    return _each_traced(holder, emptied), found
+    return each_traced(holder, emptied), found
+
+
+def holds_its_owner(holder: Any) -> bool:
+    owners: list[Any] = []
+    each_traced(holder, lambda traced: owners.append(traced._owner) or traced)  # type: ignore
+    return any(owner is not None for owner in owners)
 
 
 def with_constants(holder: T, constants: Iterable[Any]) -> T:
     rest = iter(constants)
-    return _each_traced(holder, lambda traced: traced.given([next(rest) for _ in traced.constants]))
+    return each_traced(holder, lambda traced: traced.given([next(rest) for _ in traced.constants]))
 
 
 def run_piece(jaxpr: Jaxpr, equations: Any, known: Mapping[Any, Any]) -> dict[Any, Any]:

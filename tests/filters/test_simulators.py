@@ -9,6 +9,7 @@ import linear
 import numpy as np
 import numpyro.distributions as numpyro
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 from scipy import stats
 from unbiased import assert_unbiased
@@ -230,8 +231,7 @@ def test_memory_hardly_grows_with_substeps():
     assert needed(1_000_003) < 2**25
 
 
-@pytest.mark.slow
-def test_a_parameter_behind_a_rounding_is_named():
+def test_a_parameter_behind_a_rounding_is_fitted():
     def transition(p, x, t, u):
         return qn.Simulator(lambda n, draw: draw(qn.Binomial(jnp.round(p["size"]), p["s"])), x)
 
@@ -241,10 +241,18 @@ def test_a_parameter_behind_a_rounding_is_named():
     start = {"size": 20.0, "s": 0.5}
     with pytest.warns(UserWarning, match="'size' has no gradient"):
         jax.make_jaxpr(jax.grad(lambda p: qn.log_likelihood(model, p, SEEN, key=KEY)))(start)
-    with pytest.warns(UserWarning, match="held at the start: 'size' has no gradient"):
-        fit = qn.fit(model, start, SEEN, key=KEY, stderr=False, num_particles=200)
-    assert not fit.converged and fit.params["size"] == 20
-    assert abs(fit.params["s"] - 0.56) < 0.03
+    y = np.random.default_rng(0).poisson(np.random.default_rng(1).binomial(60, 0.5, 40))
+    model = dataclasses.replace(
+        model, observation=lambda p, x, t, u: qn.Poisson(x + 21.0 * (t == 0))
+    )
+    fit = qn.fit(model, start, y, key=KEY, fixed="s", num_particles=200)
+    sizes, counts = np.arange(40, 90), np.arange(91)
+    chances = scipy.stats.binom.pmf(counts[None], sizes[:, None], 0.5)
+    exact = np.log(chances @ scipy.stats.poisson.pmf(y[None, 1:], counts[:, None])).sum(axis=1)
+    top = np.argmax(exact)
+    error = (2 * exact[top] - exact[top - 1] - exact[top + 1]) ** -0.5
+    assert fit.converged and abs(fit.params["size"] - sizes[top]) < 1
+    assert fit.stderr["size"] == pytest.approx(error, rel=0.2)
 
 
 def test_a_draw_out_of_range_is_traced_to_its_parameter():

@@ -1,6 +1,7 @@
 """Fits that need no particles, and the choice of method."""
 
 import dataclasses
+import warnings
 
 import jax.numpy as jnp
 import linear
@@ -152,3 +153,28 @@ def test_albacore_whose_ridge_is_curved_but_not_level():
     errors = [result.stderr[name] for name in sorted(case.mle)]
     at_top = case._replace(mle={name: float(result.params[name]) for name in case.mle})
     assert_allclose(errors, real_data.exact_standard_errors(at_top, 1e-4), rtol=0.01)
+
+
+def test_a_singular_covariance_keeps_its_variances_errors():
+    random = np.random.default_rng(0)
+    y = np.outer(np.cumsum(random.normal(size=120)), [0.5, 0.3])
+    y += random.normal(size=(120, 2)) * [0.8, 0.6]
+
+    def fitted(noise, start, constraints=None, **options):
+        model = qn.StateSpaceModel(
+            lambda p: qn.Normal(jnp.zeros(2), 3.0),
+            lambda p, x, t, u: qn.MultivariateNormal(x, **{noise: p["Q"]}),
+            lambda p, x, t, u: qn.Normal(x, p["r"]),
+            {"r": qn.positive} | (constraints or {}),
+        )
+        return qn.fit(model, {"Q": start, "r": np.ones(2)}, y, key=KEY, **options)
+
+    with pytest.warns(UserWarning, match="'Q' is on its boundary.*fewer columns"):
+        full = fitted("covariance", np.eye(2), {"Q": qn.positive_definite})
+    narrow = fitted("factor", np.ones((2, 1)))
+    squares = narrow.derived(lambda p: p["Q"][:, 0] ** 2)
+    np.testing.assert_allclose(np.diag(full.stderr["Q"]), squares.stderr, rtol=0.02)
+    with warnings.catch_warnings(action="ignore"):
+        lower, upper = full.profile("Q[1,1]").interval
+    least, most = np.sort(np.square(narrow.profile("Q[1,0]").interval))
+    assert lower == pytest.approx(least, rel=0.01) and most < upper < 1.1 * most

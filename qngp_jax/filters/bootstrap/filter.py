@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
+from qngp_jax import _checks
 from qngp_jax.filters.base import Filter, Run, Score, Smoothed
-from qngp_jax.filters.bootstrap import audit, forward, replay, scores, smoother
+from qngp_jax.filters.bootstrap import audit, carrying, forward, replay, scores, smoother
 from qngp_jax.filters.bootstrap.sampler import Sampler
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.timeline import Rows
@@ -38,6 +40,15 @@ class Bootstrap(Filter):
     @property
     def sampler(self) -> Sampler:
         return self.tracker
+
+    def check_memory(self, num_steps: int, keeps_history: bool) -> None:
+        clouds = 8 + keeps_history * 2.5 * math.isqrt(num_steps)  # see `forward.chunks`
+        each = (self.layout.state_size + 2) * self.layout.state_dtype.itemsize
+        _checks.fits_in_memory(
+            f"The bootstrap filter with {num_steps:,} steps and {self.num_particles:,} particles",
+            clouds * self.num_particles * each,
+            "Lower `num_particles`.",
+        )
 
     def guided(self, params: Any, rows: Rows) -> Rows:
         return rows
@@ -107,6 +118,9 @@ class Bootstrap(Filter):
         (other,) = set(names) - {"pathwise"}
         is_pathwise = xp.asarray(found.support_moves) | is_better
         return staging.either(is_pathwise, lambda: using("pathwise"), lambda: using(other))
+
+    def carried(self, swarm: Any, held: Any, steps: Any, rows: Rows, seed: Any, decode: Any) -> Any:
+        return carrying.carried(self.tracker, swarm, held, steps, rows, seed, decode=decode)
 
     def smooth(
         self, params: Any, rows: Rows, seed: Any, level: Any, num_paths: int

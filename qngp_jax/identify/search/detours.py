@@ -11,7 +11,7 @@ import numpy as np
 
 from qngp_jax.identify.climbers.annealing import Annealer
 from qngp_jax.identify.climbers.base import CLIFF, Climber
-from qngp_jax.identify.search import moves, starts, tuning
+from qngp_jax.identify.search import iterated, moves, starts, tuning
 from qngp_jax.identify.state import FitState
 from qngp_jax.identify.uncertainty import boundary, monte_carlo, valleys
 
@@ -20,6 +20,7 @@ MOST_ANNEALS = 2  # the second begins from the best of some scattered points
 NUM_RIVALS = 6  # those points
 NUM_EXACT_RIVALS = 18  # where they are cheap: as few as one in five brings back a dead regime
 MOST_SHRINKS = 12  # each by three, of a step off a saddle, which undoes the longest flat axis
+WILD = 2.5  # a deviation of the log-likelihood, at which its score is mostly noise
 LITTLE_NOISE = 0.05  # a share of the state's variance, below which narrow maxima appear
 # In the logarithm or logit of a bounded parameter:
 LONG_FALL = 4.0  # that marks a noise level as vanishing
@@ -141,6 +142,21 @@ def towards_boundaries(state: FitState) -> Found:
     is_vague |= np.linalg.norm(state.whitening, axis=1) > NEAR_BOUNDARY
     kept = {i: end for i, end in state.level_ends.items() if is_vague[i]}
     return _walks_to_ends(state.but(level_ends=kept), is_vague)
+
+
+def by_iterated_filtering(state: FitState) -> Found:
+    """Far from its top, or where it rounds a parameter, a simulator's score does not lead there.
+
+    See `test_a_parameter_behind_a_rounding_is_fitted`.
+    """
+    objective = state.objective
+    if not (state.may_explore and objective.estimator.can_carry_parameters):
+        return state, None
+    if not (objective.problem.slopeless or state.scatter.value_deviation > WILD):
+        return state, None
+    state, point = state.having_tried("iterated filtering"), iterated.searched(state)
+    both = [Climber(own, state.whitening, own, is_settled=True) for own in (state.estimate, point)]
+    return state, Lead([(state, both)], ANYWAY)
 
 
 def _may_temper(state: FitState) -> bool:
@@ -271,6 +287,7 @@ def along_a_flat_top(state: FitState) -> Found:
     return state.but(information=valleys.explored(information, *sides)), None
 
 
+AFTER_THE_APPROACH = [by_iterated_filtering]
 ON_THE_WAY = [other_mode_of_the_states, best_so_far, off_a_plateau, with_more_noise_or_none]
 WHEN_NO_FILTER_HELPS = [by_annealing]
 AT_THE_TOP = [off_a_saddle, towards_boundaries, from_other_starts, along_a_flat_top]

@@ -6,7 +6,7 @@ curvature along each is near one or cannot be. Without noise, shorter difference
 its limit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Information(NamedTuple):
     is_noisy: bool  # so much that flat directions cannot be told from others
     point: np.ndarray  # where it was measured
     reach: float  # how far from there it holds
-    probes: Probes
+    probes: Any = None  # `Probes`, if it comes from differences of the score
     is_widened: bool = False  # the last resolved axis comes from a walk, and not from curvature
     walked: Walked = ()
 
@@ -130,7 +130,7 @@ class _Curvature(NamedTuple):
     axes: np.ndarray
     values: np.ndarray  # along each
     errors: np.ndarray
-    probes: Probes
+    probes: Any = None  # `Probes`, if it comes from differences of the score
 
 
 def _scaled_curvature(

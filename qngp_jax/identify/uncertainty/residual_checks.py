@@ -45,7 +45,7 @@ class ResidualChecks:
             return "The residuals pass." if self.tests else "There are too few rows to test."
         causes = " and ".join(f"{name} ({REMEDIES[name]})" for name in failed)
         return (
-            f"The residuals fail the tests of {causes}. So the estimates and their errors may "
+            f"The residuals fail on {causes}. So the estimates and their errors may "
             'mislead: see `check_residuals()`, and fit with stderr="robust".'
         )
 
