@@ -70,8 +70,9 @@ class Arima(Component):
     def start(self, clues: Clues) -> dict[str, Any]:
         """By Hannan and Rissanen's two regressions, drawn well inside the limits."""
         changes = np.convolve(clues.signal, self.differencing, "valid")
-        found: dict[str, Any] = {f"{self.prefix}mean": np.nanmean(changes)} if self.has_mean else {}
-        changes = np.nan_to_num(changes - np.nanmean(changes))
+        mean = np.nanmean(changes) if np.isfinite(changes).any() else 0.0  # gaps may spoil them all
+        found: dict[str, Any] = {f"{self.prefix}mean": mean} if self.has_mean else {}
+        changes = np.nan_to_num(changes - mean)
 
         def lagged(values: np.ndarray, lags: Any) -> np.ndarray:
             places = np.arange(len(values))[:, None] - np.asarray(lags, int)[None]

@@ -276,6 +276,11 @@ class Regression(_Drifting):
 
     def signal(self, p: Any, x: jax.Array, u: Any) -> Any:
         is_place = isinstance(self.column, int) and not isinstance(u, dict | None)
+        if is_place and not -jnp.size(u) <= self.column < jnp.size(u):  # JAX would take the last
+            raise ValueError(
+                f"`observation` asks for column {self.column} in c.regression, but `inputs` has "
+                f"only {jnp.size(u)}, counted from zero."
+            )
         value = (jnp.ravel(u) if is_place else u)[self.column]
         return jnp.reshape(value, ()) * (x[0] if self.drifts else p[self.name])
 

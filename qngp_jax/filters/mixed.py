@@ -33,7 +33,7 @@ MOST_FOR_QUADRATURE = 4  # effects
 NODES = (4, 100)  # the fewest and the most along each effect
 MOST_TURNS = (40, 12)  # of the guide, for quadrature and for draws
 NEAR = (0.1, 0.5)  # likewise: a change of the guide, in its own deviations, that ends them
-LONGEST_STEP = 3.0  # in the effects' deviations
+LONGEST_STEP = 3.0  # in the effects' deviations, until the guide is further out than that
 WIDE = 2.0  # a quarter of the draws are this much wider than the guide, for its tails
 INDIVIDUALS = (2048, 128)  # for bands, around an exact filter and around particles
 FROM_EACH = (2, 16)  # states from each of those
@@ -68,7 +68,8 @@ def _newton_step(guide: Belief, nodes: Any, weights: Any, slopes: Any) -> tuple[
         found[0] @ axes,
     )
     step, factor = axes @ (pull * widths**2), axes * jnp.maximum(widths, 0.01)[None]
-    step /= jnp.maximum(1, jnp.linalg.norm(step) / LONGEST_STEP)
+    longest = jnp.maximum(LONGEST_STEP, jnp.linalg.norm(guide.mean))
+    step /= jnp.maximum(1, jnp.linalg.norm(step) / longest)
     factor /= jnp.maximum(1, jnp.linalg.norm(factor, axis=0) / WIDE)[None]
     widening = jnp.linalg.norm(factor, axis=0) / jnp.linalg.norm(axes, axis=0)
     change = jnp.maximum(jnp.linalg.norm(pull * widths), jnp.max(jnp.abs(jnp.log(widening))))

@@ -85,6 +85,8 @@ def _left_by(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _subspace(order: int, series: list[tuple[Any, Any]]) -> dict[str, Any]:
+    if isinstance(series[0][0], dict):
+        raise TypeError("models.linear takes `y` as an array or a data frame, and not as a dict.")
     records = [np.hstack([_columns(y, len(y)), _columns(u, len(y))]) for y, u in series]
     count, (whole, width) = (
         _columns(series[0][0], len(series[0][0])).shape[1],
@@ -140,7 +142,7 @@ def linear(order: int) -> LinearSystem:
 
     The numbers of inputs and outputs are the data's. Pass None as the start of `fit`. The
     parameters "A" and "C" hold only those rows that are free, and the model's `matrices` has them
-    all.
+    all. Inputs are in the order of their columns, or for a dict, of its sorted names.
 
     Args:
       order: the number of states.

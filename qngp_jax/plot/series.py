@@ -91,11 +91,16 @@ def _probabilities(result: Any, place: _Place) -> np.ndarray | None:
     return chances if chances.shape[1] <= MOST_VALUES else None
 
 
-def _decomposition(mean: Any) -> list[str]:
-    """The components, which are told by the workings that they keep under names with a _."""
-    if not isinstance(mean, dict) or not any(str(name).startswith("_") for name in mean):
+def _decomposition(result: Any) -> list[str]:
+    """Components are told by their workings, under names with a _, or by a level among numbers."""
+    if not isinstance(mean := result.mean, dict) or not all(isinstance(n, str) for n in mean):
         return []
-    return [name for name in mean if not name.startswith("_") and np.ndim(mean[name]) == 1]
+    is_number = {name: getattr(leaf, "ndim", None) == 1 for name, leaf in mean.items()}
+    has_regimes = bool(jax.tree.leaves(getattr(result, "probabilities", None)))
+    is_sum = "level" in mean and len(mean) > 1 and all(is_number.values()) and not has_regimes
+    if not (is_sum or any(name.startswith("_") for name in mean)):
+        return []
+    return [name for name in mean if not name.startswith("_") and is_number[name]]
 
 
 def states(
@@ -124,7 +129,7 @@ def states(
       >>> ax = plot.states(fit.smooth(), label="smoothed", ax=ax)
     """
     mean = _field(result := getattr(result, "states", result), "mean")
-    if component is None and (names := _decomposition(mean)):
+    if component is None and (names := _decomposition(result)):
         if ax is None:
             size = 7, 0.8 + 1.5 * len(names)
             _, axes = subplots(len(names), sharex=True, squeeze=False, figsize=size, layout="tight")
