@@ -263,3 +263,14 @@ def test_a_black_box_fit_recovers_the_system(outputs):
 def test_the_black_box_refuses_a_dict_of_outputs():
     with pytest.raises(TypeError, match="array or a data frame"):
         qn.fit(qn.models.linear(1), None, {"a": Y, "b": PRICE}, key=KEY)
+
+
+@pytest.mark.slow
+def test_a_black_box_without_inputs():
+    """An ARMA(2, 1), whose roots have a standard error of about 0.03 in each part."""
+    y = 5 + scipy.signal.lfilter(
+        [1, 0.3], [1, -1.2, 0.7], np.random.default_rng(0).normal(size=400)
+    )
+    fit = qn.fit(system := qn.models.linear(2), None, y, key=KEY)
+    assert fit.converged
+    assert_allclose(system.poles(fit.params), np.sort_complex(np.roots([1, -1.2, 0.7])), atol=0.1)
