@@ -1,11 +1,11 @@
-"""Fourteen kinds of model, each with its exact log-likelihood in NumPy."""
+"""Seventeen kinds of model, each with its exact log-likelihood in NumPy."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import qngp_jax as qn
 
@@ -25,6 +25,7 @@ class Kind(NamedTuple):
     # For a model that takes arrays: its constraints, and the maps from named numbers and back.
     arrays: Any = None
     is_valid: Callable = lambda p: True  # beyond the limits of each number
+    random: Callable | None = None
 
 
 def kalman(y, mean, covariance, step, observe, noise):
@@ -349,11 +350,82 @@ def growth_without_noise():
     )
 
 
+def trend_and_season():
+    model = qn.components.model(qn.components.trend() + qn.components.seasonal(4))
+    truth = {"sigma_level": 0.5, "sigma_slope": 0.1, "sigma_seasonal": 0.3, "sigma_noise": 0.7}
+    matrix = linalg.block_diag([[1, 1], [0, 1]], [[-1, -1, -1], [1, 0, 0], [0, 1, 0]])
+
+    def exact(p, y, u):
+        added = np.diag([*(p[name] ** 2 for name in list(truth)[:3]), 0, 0])
+        first, seen = (np.zeros(5), 1e6 * np.eye(5)), np.array([[1.0, 0, 1, 0, 0]])
+        return kalman(y, *first, lambda t: (matrix, 0, added), seen, p["sigma_noise"])
+
+    functions = model.initial, model.transition, model.observation
+    return Kind(functions, truth, dict.fromkeys(truth, POSITIVE), exact, 160, gaps=0.05)
+
+
+def switching_noise():
+    """Its reference merges histories that agree in their last six regimes."""
+
+    def scale(p, regime, xp):
+        return p["q"] * xp.where(regime == 1, 1 + p["more"], 1)
+
+    def exact(p, y, u):
+        moves, total = np.array([[p["stay"], 1 - p["stay"]], [1 - p["stay"], p["stay"]]]), 0.0
+        weights, means, variances = np.full(2, 0.5), np.zeros(2), np.ones(2)
+        for value in y:
+            spread, gap = variances + p["r"] ** 2, value - means
+            weights = (
+                weights * np.exp(-(gap**2) / spread / 2) / np.sqrt(2 * np.pi * spread) + 1e-300
+            )
+            total, weights = total + np.log(weights.sum()), weights / weights.sum()
+            means, variances = means + variances / spread * gap, variances * p["r"] ** 2 / spread
+            if len(weights) == 64:
+                shares = weights.reshape(2, -1) / (weights := weights.reshape(2, -1).sum(axis=0))
+                each, means = means.reshape(2, -1), (shares * means.reshape(2, -1)).sum(axis=0)
+                variances = (shares * (variances.reshape(2, -1) + (each - means) ** 2)).sum(axis=0)
+            regimes = np.arange(len(weights)) % 2
+            variances = np.repeat(0.64 * variances + scale(p, regimes, np) ** 2, 2)
+            weights, means = (weights[:, None] * moves[regimes]).ravel(), np.repeat(0.8 * means, 2)
+        return total
+
+    def transition(p, x, t, u):
+        chances = jnp.where(jnp.arange(2) == x["regime"], p["stay"], 1 - p["stay"])
+        level = qn.Normal(0.8 * x["level"], scale(p, x["regime"], jnp))
+        return {"level": level, "regime": qn.Categorical(chances)}
+
+    functions = (
+        lambda p: {"level": qn.Normal(0.0, 1.0), "regime": qn.Categorical([0.5, 0.5])},
+        transition,
+        lambda p, x, t, u: qn.Normal(x["level"], p["r"]),
+    )
+    truth = {"q": 0.5, "more": 3.0, "r": 0.4, "stay": 0.95}
+    return Kind(functions, truth, dict.fromkeys(truth, POSITIVE) | {"stay": SHARE}, exact, 200)
+
+
+def subjects():
+    def exact(p, y, u):
+        lags = np.abs(np.subtract.outer(*[np.arange(len(y))] * 2))
+        covariance = p["omega"] ** 2 + p["q"] ** 2 * 0.6**lags + p["r"] ** 2 * (lags == 0)
+        squares = (y - p["mu"]) @ np.linalg.solve(covariance, y - p["mu"])
+        return -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+    functions = (
+        lambda p: qn.Normal(0.0, p["q"]),
+        lambda p, x, t, u: qn.Normal(0.6 * x, 0.8 * p["q"]),
+        lambda p, x, t, u: qn.Normal(x + p["own"], p["r"]),
+    )
+    truth, limits = {"mu": 2.0, "omega": 1.0, "q": 0.8, "r": 0.5}, ("omega", "q", "r")
+    kind = Kind(functions, truth, dict.fromkeys(limits, POSITIVE), exact, 8, num_series=40)
+    return kind._replace(random=lambda p: {"own": qn.Normal(p["mu"], p["omega"])})
+
+
 KINDS = {
     kind.__name__.replace("_", " "): kind
     for kind in (
         *(local_level, second_order, correlated_pair, irregular_times),
         *(regimes_of_counts, regimes_of_returns, growth_without_noise),
         *(counts, volatility, outliers, panel_of_trials, ricker, threshold, births_and_deaths),
+        *(trend_and_season, switching_noise, subjects),
     )
 }

@@ -23,7 +23,7 @@ def kind_and_model(name):
     kind = KINDS[name]()
     constraints = {key: qn.interval(*ends) for key, ends in kind.limits.items()}
     constraints, *maps = kind.arrays or (constraints, dict, dict)
-    return kind, qn.StateSpaceModel(*kind.functions, constraints), *maps
+    return kind, qn.StateSpaceModel(*kind.functions, constraints, random=kind.random), *maps
 
 
 def to_free(kind, params):

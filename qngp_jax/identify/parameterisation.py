@@ -128,7 +128,7 @@ class Parameterisation:
         return {element: f"{(self.low if end < 0 else self.high)[element]:g}"}
 
     def with_element(self, values: np.ndarray, element: int, value: float) -> np.ndarray:
-        """`values` with one changed, and the rest of its probabilities or covariance making room."""
+        """`values` with one changed, and the rest of its row or covariance making room."""
         values = values.copy()
         for row in self.simplexes:
             if element in row:
