@@ -13,6 +13,7 @@ from qngp_jax.identify.uncertainty.spread import Spread
 WILD = 3.0  # a deviation of the log-likelihood, whose mean is then far too low
 NOT_ROBUST = "The standard errors are not robust ones: those need a score, and this fit has none."
 SINGULAR = "a singular covariance"
+COLLAPSE = 8.0  # a fall of a noise level's logarithm
 ROUGH = 0.5  # an error of an approximate log-likelihood that calls for a warning
 
 
@@ -41,6 +42,19 @@ def _boundaries(state: FitState) -> dict[int, str]:
     return found
 
 
+def _vanishing(state: FitState) -> list[str]:
+    """Noise levels that have all but vanished, while the likelihood went on rising."""
+    layout = state.objective.problem.parameterisation
+    points, values = (np.array([own[i] for own in state.history]) for i in (0, 1))
+    found = []
+    for i in np.flatnonzero(layout.is_bounded & ~layout.is_logit) if len(points) else ():
+        falls = state.request.start[i] - points[:, i]
+        later = np.nan_to_num(values[np.argmax(falls > COLLAPSE / 2) :], nan=-np.inf)
+        if falls[-1] > COLLAPSE and later.max() > later[0] + COLLAPSE / 4:
+            found.append(repr(layout.names[layout.free[i]]))
+    return found
+
+
 def _about_convergence(state: FitState) -> list[str]:
     estimator, parameterisation = (
         state.objective.estimator,
@@ -54,6 +68,12 @@ def _about_convergence(state: FitState) -> list[str]:
     if state.converged is None:
         return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
     fault = None if state.surface else estimator.score_fault(state.measured.diagnostics)
+    if not state.converged and (vanishing := _vanishing(state)):
+        return [
+            f"Not converged: the likelihood grows without limit as {', '.join(vanishing)} falls to "
+            "zero, as when a regime fits a few equal observations exactly. Give it a floor with "
+            "qn.interval(low, np.inf), or a `log_prior`."
+        ]
     if state.wrong_scores:
         names = (parameterisation.names[parameterisation.free[i]] for i in state.wrong_scores)
         fault = fault or (
@@ -122,7 +142,7 @@ def _about_noise(state: FitState) -> list[str]:
     else:
         limit = 4 * state.request.tolerance
         is_biased = bool(len(state.estimate)) and monte_carlo.is_biased(state.scatter, limit)
-    if is_biased:
+    if is_biased and not estimator.is_exact:
         found.append(
             f"The log-likelihood varies by {state.scatter.value_deviation:.2g} between runs, and "
             f"the estimate may be biased. {estimator.noise_remedy()}"
