@@ -1,6 +1,6 @@
 """Each message in docs/troubleshooting.md is met, and its advice is followed.
 
-Any warning that is not expected fails a test, so a second call that passes shows the advice to help.
+An unexpected warning fails a test, so a second call that passes shows the advice to help.
 """
 
 import contextlib
