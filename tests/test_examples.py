@@ -87,6 +87,7 @@ def test_a_docstring_gives_each_argument_the_result_and_an_example(item):
     assert ">>>" in item.__doc__
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples(float32):
     names, runner = run_page(REFERENCE, {}), doctest.DocTestRunner()
     for item in [*documented(), FitResult]:

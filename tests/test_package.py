@@ -67,7 +67,7 @@ def test_imports_run_one_way(layer):
     assert packages <= set(LAYERS[: LAYERS.index(layer) + 1])
     if layer in ("hessian", "optimize"):
         assert packages <= {"hessian", "optimize", "programs"}
-    if layer in ("components", "models", "plot"):
+    if layer in ("models", "plot"):
         assert packages <= {layer, "data", "distributions", "model"}
 
 

@@ -67,4 +67,4 @@ def test_a_sharp_reading_guides_the_particles():
     y = np.asarray(qn.simulate(model, {"r": 1e-4}, key=KEY, num_steps=30)[1])
     found = run(qn.online_filter(model, {"r": 1e-4}, num_particles=50), y)
     exact = qn.Normal(np.append(0, np.sin(2 * y[:-1])), 1.0).log_prob(y).sum()
-    assert found.log_likelihood.sum() == pytest.approx(exact, abs=0.02)
+    assert abs(found.log_likelihood.sum() - exact) < 0.02

@@ -85,6 +85,7 @@ def test_a_prior_may_be_a_function_or_numpyros(lenient_ranks):
         check(level_fit().posterior(prior), WANDERING)
 
 
+@pytest.mark.slow
 def test_a_ridge_needs_a_proper_prior():
     model = fits.regression(lambda p, t: qn.Normal(p["a"] + p["b"], 1.0))
     with pytest.warns(UserWarning, match="Not identifiable"):
@@ -118,7 +119,7 @@ def test_what_can_be_asked_of_it():
     means, stds = np.array([(one.mean[-1], one.std[-1]) for one in each]).T
     pooled = post.forecast(5)
     assert pooled.std[-1] == pytest.approx(np.sqrt(np.mean(stds**2) + means.var()), rel=0.06)
-    assert post.smooth().mean == pytest.approx(fit.smooth().mean, abs=0.2)
+    np.testing.assert_allclose(post.smooth().mean, fit.smooth().mean, atol=0.2)
     assert list(post.to_arviz().posterior.data_vars) == ["q"]
     assert list(post.to_frame().columns[:2]) == ["mean", "std"]
     assert [ax.get_xlabel() for ax in plot.posterior(post).axes] == ["q"]

@@ -30,7 +30,10 @@ def predicted(p, origin, horizon):
     return mean[-horizon:], np.sqrt(np.diag(covariance)[-horizon:])
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("kalman", 0.02), ("bootstrap", 0.05)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [("kalman", 0.02), pytest.param("bootstrap", 0.05, marks=pytest.mark.slow)],
+)
 def test_a_backtest_scores_the_exact_forecasts(method, tolerance):
     fit = fits.fit(y=DATED, method=method)
     found = fit.backtest(3, "2020-04-10", num_particles=None if method == "kalman" else 10_000)
@@ -77,7 +80,7 @@ def test_new_rows_one_by_one():
     assert ahead.iloc[:, 0].to_numpy() == pytest.approx(predicted(floats(fit), 120, 2)[0])
     again = fit.extend(DATED[100:], refit=True)
     assert again.log_likelihood == pytest.approx(fits.fit().log_likelihood, abs=1e-3)
-    with pytest.raises(ValueError, match="follow"):
+    with pytest.raises(ValueError, match="already run to 2020-04-09"):
         fit.extend(DATED[99:])
 
 

@@ -92,7 +92,7 @@ def test_a_score_that_disagrees_with_the_values_is_changed(monkeypatch):
     )
     options = {"model": model, "y": 2 * Y[:60], "fixed": {"m": 0, "q": 1, "r": 1}}
     best = fit(**options)
-    result = fit(method="bootstrap", num_particles=1000, stderr=False, **options)
+    result = fit(method="bootstrap", num_particles=4000, stderr=False, **options)
     assert result.converged and result.score == "pathwise"
     assert abs(result.params["a"] - best.params["a"]) < 0.4 * best.stderr["a"]
 

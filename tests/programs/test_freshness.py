@@ -125,5 +125,4 @@ def test_a_model_built_under_jit_from_traced_values():
     score = jax.jit(jax.grad(likelihood), static_argnums=2)
     assert_allclose(score(0.25, 0.5, "kalman"), np.sum(Y - 0.75))
     assert_allclose(score(0.25, 0.5, "lookahead"), np.sum(Y - 0.75))
-    with pytest.raises(TypeError, match="closes over, make it a parameter"):
-        jax.grad(likelihood, 1)(0.25, 0.5, "bootstrap")
+    assert_allclose(jax.grad(likelihood, 1)(0.25, 0.5, "bootstrap"), np.sum(Y - 0.75), rtol=1e-5)

@@ -142,7 +142,7 @@ print(events.count("cache_hits"), events.count("cache_misses"), "narwhals" in sy
 @pytest.mark.slow
 def test_the_readmes_lines_spare_a_second_process_all_compiling(tmp_path):
     readme = (pathlib.Path(__file__).parents[2] / "README.md").read_text()
-    (lines,) = re.findall(r"```py\n(.*?)```", readme, re.DOTALL)
+    (lines,) = re.findall(r"```py\n(jax\.config.*?)```", readme, re.DOTALL)
 
     def run(hash_seed):
         command = [sys.executable, "-c", SECOND_PROCESS.format(lines=lines)]

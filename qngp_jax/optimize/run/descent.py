@@ -21,7 +21,7 @@ from qngp_jax.optimize.run.course import (
 MAX_FAILURES = 30
 # Without a tolerance, averaging stops once the error is a hundredth of one evaluation's.
 DEFAULT_AVERAGED = 10_000
-SHORTENING = 10  # of the short average
+SHORTENING = 30  # of the short average
 
 
 def judged(task: Task, course: Course) -> Course:
