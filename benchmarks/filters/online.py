@@ -8,7 +8,7 @@ from cuthbertlib.kalman import filtering
 import qngp_jax as qn
 from benchmarks import report
 
-MOVE, SEE = np.kron([[1, 0.1], [0, 0.99]], np.eye(2)), np.eye(2, 4)
+MOVE, SEE = jnp.kron(jnp.array([[1, 0.1], [0, 0.99]]), jnp.eye(2)), jnp.eye(2, 4)
 
 
 def main():

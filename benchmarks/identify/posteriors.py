@@ -86,8 +86,9 @@ def by_nuts(case, prior):
             return numpyro.sample("y", laws.Normal(0, p["beta"] * jnp.exp(x / 2)), obs=case.y)
         return numpyro.sample("y", laws.Poisson(jnp.exp(case.inputs @ p["b"] + x)), obs=case.y)
 
+    start = numpyro.infer.init_to_value(values=case.mle | {"z": jnp.zeros(len(case.y))})
     sizes = {"num_warmup": 1000, "num_samples": 2000, "progress_bar": False}
-    chain = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **sizes)
+    chain = numpyro.infer.MCMC(numpyro.infer.NUTS(model, init_strategy=start), **sizes)
     chain.run(KEY)
     draws = chain.get_samples(group_by_chain=True)
     return min(numpyro.diagnostics.effective_sample_size(draws[name]).min() for name in prior)
