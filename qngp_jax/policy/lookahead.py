@@ -14,7 +14,6 @@ GUIDE_COST = 64
 PARTICLE_COST = 2
 MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their count
 CHEAP = 2**17  # numbers in that history, up to which more are taken on suspicion
-CLEARLY = 3.0  # a ratio of two variances, each from a dozen runs, that is more than chance
 WITNESSES = 1024  # particles of a bootstrap filter that looks for what the guide has missed
 EFFORTLESS = 0.2  # a deviation of its log-likelihood at which that filter makes a quick fit too
 PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
@@ -45,16 +44,14 @@ class ForLookahead(Estimator):
         doubt = 3 * np.hypot(own.value_error, values.std(ddof=1) / len(values) ** 0.5)
         if values.mean() > own.value + 0.1 + doubt or values.max() > own.value + 7 + doubt:
             return True
-        if (
-            is_ambiguous
-            and values.std(ddof=1) < EFFORTLESS
-            and values.mean() > own.value - 1 - doubt
-        ):
+        # A score from a simulator's single draws is noisy even where its values are not.
+        is_effortless = values.std(ddof=1) < EFFORTLESS and not rival.can_carry_parameters
+        if is_ambiguous and is_effortless and values.mean() > own.value - 1 - doubt:
             return True
         if is_quiet or values.max() < own.value - doubt / 3:
             return False
         cost = PARTICLE_COST * (self.filter.num_particles + GUIDE_COST) / rival.filter.num_particles
-        return not own.variance * cost < CLEARLY * evidence.scatter_of(rival).variance
+        return not own.variance * cost < evidence.scatter_of(rival).variance
 
     def refined(self, evidence: Evidence) -> Estimator | None:
         if self.fallback is not None and self._is_beaten(evidence, self.fallback):
