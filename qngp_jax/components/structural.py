@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import block_diag
 
 from qngp_jax import _checks
 from qngp_jax.components.base import Clues, Component, Draw, Sum, checked_name, shocks
@@ -144,6 +143,8 @@ class Seasonal(_Drifting):
         turns = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
         summing = np.eye(size)
         summing[0, ::2] = 1
+        from scipy.linalg import block_diag  # slow to import, and seldom needed
+
         return summing @ block_diag(*turns)[:size, :size] @ np.linalg.inv(summing), summing
 
     def start(self, clues: Clues) -> dict[str, Any]:

@@ -7,12 +7,13 @@ import numpy as np
 from qngp_jax.filters import health
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.policy.bootstrap import JUMPS
-from qngp_jax.policy.estimator import Estimator, Evidence
+from qngp_jax.policy.estimator import PARTICLE_GROWTH, Estimator, Evidence
 
 # The guide costs about as much as this many particles, and a particle twice the bootstrap's.
 GUIDE_COST = 64
 PARTICLE_COST = 2
 MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their count
+CHEAP = 2**17  # numbers in that history, up to which more are taken on suspicion
 WITNESSES = 1024  # particles of a bootstrap filter that looks for what the guide has missed
 EFFORTLESS = 0.2  # a deviation of its log-likelihood at which that filter makes a quick fit too
 PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
@@ -57,6 +58,14 @@ class ForLookahead(Estimator):
     def refined(self, evidence: Evidence) -> Estimator | None:
         if self.fallback is not None and self._is_beaten(evidence, self.fallback):
             return self.fallback
+        # A bias that a dozen runs cannot show is ruled out by a few more particles, which cost
+        # little beside the guide. The bound is that of `monte_carlo.scatter`.
+        own, count = evidence.scatter, self.filter.num_particles
+        may_be_biased = own.variance * own.value_deviation**2 / 8 > evidence.tolerance
+        numbers = count * self.filter.layout.state_size * evidence.num_rows
+        is_cheap = count <= GUIDE_COST and numbers < CHEAP
+        if may_be_biased and is_cheap and "num_particles" in self.open_choices:
+            return self.having(num_particles=PARTICLE_GROWTH * count)
         size = self.filter.layout.state_size * self.filter.sampler.chain.num_substeps
         return self.with_more_particles(evidence, MOST_NUMBERS / size)
 
