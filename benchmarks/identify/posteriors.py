@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import qngp_jax as qn
 from benchmarks import report
-from benchmarks.cases import real_data
+from benchmarks.cases import published, real_data
 
 KEY = jax.random.key(0)
 STEADY = laws.TransformedDistribution(laws.Beta(20, 1.5), laws.transforms.AffineTransform(-1, 2))
@@ -22,13 +22,14 @@ VOLATILITY = {"phi": STEADY, "sigma": laws.HalfNormal(1.0), "beta": laws.LogNorm
 COUNTS = {"phi": laws.Uniform(-1, 1), "sigma": laws.HalfNormal(1.0), "b": laws.Normal(0.0, 5.0)}
 
 
-def fitted(case):
-    return qn.fit(case.model, case.start, case.y, inputs=case.inputs, key=KEY)
+def fitted(case, **options):
+    return qn.fit(case.model, case.start, case.y, inputs=case.inputs, key=KEY, **options)
 
 
 def against_a_grid(case, prior, axes):
     """`axes` are even in an unconstrained coordinate, so their spacings are the cells' widths."""
-    post, names = fitted(case).posterior(prior), list(axes)
+    held, names = [name for name in case.start if name not in axes], list(axes)
+    post = fitted(case, fixed=held).posterior(prior)
     points = np.array(list(itertools.product(*axes.values())))
     cells = np.prod(list(itertools.product(*map(np.gradient, axes.values()))), axis=1)
     heights = np.log(cells) + [case.exact(dict(zip(names, row, strict=True))) for row in points]
@@ -50,14 +51,37 @@ def short_walk(y):
     return real_data.nile()._replace(y=y, exact=exact)
 
 
+def albacore():
+    """With its two deviations free. The grid of states follows the path that has no noise."""
+    case, z = published.albacore(), np.linspace(-14, 14, 85)
+    held = {name: case.mle[name] for name in ("r", "K", "q")}
+
+    def moved(x, catch):
+        stock = np.exp(x)
+        return np.log(np.maximum(stock + held["r"] * stock * (1 - stock) - catch / held["K"], 1e-9))
+
+    def exact(p):
+        centre, total, mass = 0.0, 0.0, special.softmax(-(z**2) / 2)
+        for y, catch in zip(case.y, case.inputs, strict=True):
+            x, centre = centre + p["s"] * z, moved(centre, catch)
+            mass = mass * stats.norm.pdf(y, np.log(held["q"] * held["K"]) + x, p["tau"]) + 1e-300
+            gaps = z[None] + (centre - moved(x, catch))[:, None] / p["s"]
+            total += np.log(mass.sum())
+            mass = mass / mass.sum() @ np.exp(-(gaps**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
+        return total
+
+    prior = {"s": laws.HalfNormal(0.1), "tau": laws.HalfNormal(0.3)}
+    axes = {"s": np.geomspace(1e-4, 0.2, 40), "tau": np.geomspace(0.03, 0.3, 30)}
+    return case._replace(start=case.start | held, exact=exact), prior, axes
+
+
 def grids(args):
     nile, wide = real_data.nile(), dict.fromkeys("qr", laws.Exponential(1e-4))
     variances = {"q": np.geomspace(0.05, 3e5, 60), "r": np.geomspace(10, 3e5, 80)}
-    level = 1120 + 130 * np.random.default_rng(0).normal(size=40)
     cases = {
         "nile": (nile, wide, variances),
         "its first 20 rows": (short_walk(nile.y[:20]), wide, variances),
-        "a level without a walk": (short_walk(level), wide, variances),
+        "albacore": albacore(),
     }
     if not args.quick:
         axes = {"phi": 1 - np.geomspace(0.16, 1e-3, 12), "sigma": np.geomspace(0.08, 0.42, 9)}
