@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from qngp_jax.distributions.gaussian import Reshaped
 from qngp_jax.model import tilts
 from qngp_jax.model.laws import Draws, Part
 from qngp_jax.model.packing import outline_of
@@ -54,7 +55,8 @@ class Simulated(Stepped):
             def terms(start: Any) -> jax.Array:
                 law = Simulation(self, *start).as_gaussian()
                 shapes.append(law.noise_shape)
-                return law.log_prob(law.loc)
+                # A joint density is one number, and takes long to trace.
+                return jnp.zeros(()) if isinstance(law, Reshaped) else law.log_prob(law.loc)
 
             density_shape = jax.eval_shape(terms, self.start.results).shape
             return Part(shape, dtype, density_shape, shapes[0], diffuse=self.diffuse)
