@@ -33,7 +33,9 @@ RUN_LONG = re.compile(
 )
 
 
-ON_NEWEST = re.compile(r"tests/programs/|test_(exact|lookahead|states|stored_results|optax)\.py")
+ON_NEWEST = re.compile(
+    r"tests/programs/|test_(exact|lookahead|states|stored_results|optax|guards)\.py"
+)
 
 
 def pytest_itemcollected(item):

@@ -14,6 +14,7 @@ GUIDE_COST = 64
 PARTICLE_COST = 2
 MOST_NUMBERS = 2**25  # in the particles' history, when `fit` chooses their count
 CHEAP = 2**17  # numbers in that history, up to which more are taken on suspicion
+UNEVEN = 0.3  # a deviation of the log-likelihood
 WITNESSES = 1024  # particles of a bootstrap filter that looks for what the guide has missed
 EFFORTLESS = 0.2  # a deviation of its log-likelihood at which that filter makes a quick fit too
 PLAINLY_GOOD = 0.7  # a deviation of the log-likelihood, per root of a thousand steps
@@ -62,6 +63,8 @@ class ForLookahead(Estimator):
         # little beside the guide. The bound is that of `monte_carlo.scatter`.
         own, count = evidence.scatter, self.filter.num_particles
         may_be_biased = own.variance * own.value_deviation**2 / 8 > evidence.tolerance
+        # Among several modes, the weights that matter are too rare for those runs to meet.
+        may_be_biased |= own.value_deviation > UNEVEN and evidence.diagnostics.may_have_modes.any()
         numbers = count * self.filter.layout.state_size * evidence.num_rows
         is_cheap = count <= GUIDE_COST and numbers < CHEAP
         if may_be_biased and is_cheap and "num_particles" in self.open_choices:

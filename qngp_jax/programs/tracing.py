@@ -232,9 +232,14 @@ class Traced:
         return ClosedJaxpr(self._jaxpr, [next(given if flag else fixed) for flag in self._is_given])
 
     @property
+    def _taken(self) -> list[Any]:
+        """The arguments' variables. Later versions of JAX put the constants' before them."""
+        return list(self._jaxpr.invars)[len(self._jaxpr.invars) - self.arguments.num_leaves :]
+
+    @property
     def examples(self) -> tuple[Any, ...]:
         """The shapes and dtypes of its arguments."""
-        avals: Any = [var.aval for var in self._jaxpr.invars]
+        avals: Any = [var.aval for var in self._taken]
         return self.arguments.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])
 
     def given(self, constants: Iterable[Any]) -> Self:
@@ -253,9 +258,7 @@ class Traced:
         counts = [part.num_leaves for part in self.arguments.children()]
         used = {id(var) for item in self._jaxpr.eqns for var in item.invars}
         used |= set(map(id, self._jaxpr.outvars))
-        return [
-            id(var) in used for var in self._jaxpr.invars[sum(counts[:place]) :][: counts[place]]
-        ]
+        return [id(var) in used for var in self._taken[sum(counts[:place]) :][: counts[place]]]
 
     def flat(self, arguments: tuple[Any, ...]) -> list[Any]:
         pairs = zip(self.arguments.flatten_up_to(arguments), self.program.in_avals, strict=True)

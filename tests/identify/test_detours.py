@@ -190,3 +190,11 @@ def test_a_regime_that_barely_shows_is_not_thrown_out_of_sight(monkeypatch, floa
         return qn.fit(model, packed(start), y, key=KEY).log_likelihood
 
     assert gain(call, bhhh, "VANISHED")[1] > 50
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "seed"), [("switching noise", 21), ("outliers", 24)])
+def test_fits_that_once_stopped_short(kind, seed, float32, lenient_ranks):
+    """On a plateau that runs diagonally, and where a guide among modes had a biased score."""
+    run = trust.one_run(kind, seed)
+    assert run["converged"] and not run["warnings"] and run["short"] < trust.SHORT

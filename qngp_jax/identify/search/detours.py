@@ -253,6 +253,11 @@ def _has_idle_parameter(state: FitState) -> bool:
     shares = np.abs(np.linalg.inv(information.axes))
     known = information.resolved.shape[1]
     is_idle = shares[:known].sum(axis=0) < shares[known:].sum(axis=0)
+    # A ridge that has led this far may be a plateau's, with the top back towards the start.
+    has_run = state.objective.is_bounded & (
+        np.abs(state.estimate - state.request.start) > LONG_FALL
+    )
+    is_idle |= has_run & information.leaves_open(np.eye(len(has_run)))
     return any(not state.level_ends.get(i) for i in np.flatnonzero(is_idle).tolist())
 
 
