@@ -125,4 +125,4 @@ def test_a_model_built_under_jit_from_traced_values():
     score = jax.jit(jax.grad(likelihood), static_argnums=2)
     assert_allclose(score(0.25, 0.5, "kalman"), np.sum(Y - 0.75))
     assert_allclose(score(0.25, 0.5, "lookahead"), np.sum(Y - 0.75))
-    assert_allclose(jax.grad(likelihood, 1)(0.25, 0.5, "bootstrap"), np.sum(Y - 0.75), rtol=1e-5)
+    assert_allclose(jax.grad(likelihood, 1)(0.25, 0.5, "lookahead"), np.sum(Y - 0.75))
