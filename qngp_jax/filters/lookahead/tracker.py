@@ -45,6 +45,16 @@ def _moments(x: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array
     return x[:1] + shift, jnp.sum(weights * (gaps - shift) ** 2, axis=0, keepdims=True)
 
 
+def _with_moments(cloud: Cloud, mean: jax.Array, variance: jax.Array, where: Any = True) -> Cloud:
+    """The cloud, shifted and stretched to have these moments in each column."""
+    particles, log_weights = cloud
+    x = particles.reshape(len(particles), -1).astype(float)
+    drawn_mean, drawn_variance = _moments(x, log_weights)
+    scale = jnp.sqrt(ratio(variance, drawn_variance))
+    x = jnp.where(where & jnp.isfinite(mean + scale), mean + scale * (x - drawn_mean), x)
+    return Cloud(x.reshape(particles.shape).astype(particles.dtype), log_weights)
+
+
 @dataclasses.dataclass(frozen=True)
 class Blurred(Steered):
     few_particles: ClassVar[int] = Sampler.few_particles
@@ -60,6 +70,14 @@ class Blurred(Steered):
             moments = jnp.mean(some**2, keepdims=True) if size == 1 else some.T @ some / len(some)
             some = factors.product(some, factors.inverse_root(moments).T)
         return once(noise.paired(jnp.repeat(some, 2, axis=0), count))
+
+    def init(self, params: Any, u: Any, seed: Any) -> Swarm:
+        belief = super().init(params, u, seed)
+        if self.layout.initial.noise_size is None:
+            return belief
+        mean, factor = flat_gaussian(self.model.initial(params, u))
+        variance = jnp.sum(factor**2, axis=1)
+        return belief._replace(cloud=_with_moments(belief.cloud, mean[None], variance[None]))
 
     def widened(self, belief: Swarm, vague: Vague) -> Swarm:
         (x, log_weights), count = belief.cloud, self.num_particles
@@ -102,13 +120,9 @@ class Blurred(Steered):
         moved = super().predict(params, belief, now)
         if self.layout.transition.noise_size is None:
             return moved
-        (parents, before), (children, after) = belief.cloud, moved.cloud
+        parents, before = belief.cloud
         laws = jax.vmap(lambda x: flat_gaussian(self.model.transition(params, x, now.t, now.u)))
         means, spreads = laws(parents)
         mean, variance = _moments(means, before)
         variance += jnp.sum(jnp.exp(before)[:, None, None] * spreads**2, axis=(0, 2))[None]
-        x = children.reshape(means.shape).astype(float)
-        drawn_mean, drawn_variance = _moments(x, after)
-        scale = jnp.sqrt(ratio(variance, drawn_variance))
-        x = jnp.where(now.moves & jnp.isfinite(mean + scale), mean + scale * (x - drawn_mean), x)
-        return moved._replace(cloud=Cloud(x.reshape(children.shape).astype(children.dtype), after))
+        return moved._replace(cloud=_with_moments(moved.cloud, mean, variance, now.moves))
