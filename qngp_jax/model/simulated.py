@@ -1,8 +1,7 @@
 """The law of a traced simulator, and what its draws allow the filters to do."""
 
 import dataclasses
-import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,12 @@ from qngp_jax.model import tilts
 from qngp_jax.model.laws import Draws, Part
 from qngp_jax.model.packing import outline_of
 from qngp_jax.model.simulation import Simulation, Stepped
+from qngp_jax.programs import kept
 from qngp_jax.programs.dependence import Dependence, dependence, of_program
 
 
 @dataclasses.dataclass(frozen=True)
 class Simulated(Stepped):
-    lasting: ClassVar[tuple[str, ...]] = ("is_gaussian", "part")
-
     def __call__(self, *arguments: Any) -> Any:
         simulation = Simulation(self, *self.start(*self.unpacked(arguments)))
         return simulation.as_gaussian() if self.is_gaussian else simulation
@@ -27,7 +25,7 @@ class Simulated(Stepped):
     def outline(self) -> Any:
         return outline_of(self.step.program.results)
 
-    @functools.cached_property
+    @kept.fact
     def is_gaussian(self) -> bool:
         """Whether the last state is an affine function of Gaussian noise."""
         if not self.noise_size:
@@ -45,7 +43,7 @@ class Simulated(Stepped):
         levels = [int(i == 1) for i, part in enumerate(parts) for _ in range(part.num_leaves)]
         return any(of_program(self.start.program, levels)[: len(self.start.results[0])])
 
-    @functools.cached_property
+    @kept.fact
     def part(self) -> Part:
         assert self.state is not None
         shape, dtype, sites = self.state.shape, self.state.dtype, self.step.sites

@@ -4,14 +4,18 @@ That is while a user holds a model that does the same, and for the last few mode
 """
 
 import collections
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from qngp_jax.programs.tracing import holds_its_owner, without_constants
+import jax.numpy as jnp
+
+from qngp_jax.programs.tracing import digest_of, holds_its_owner, without_constants
 
 T = TypeVar("T")
 NUM_RECENT = 8
+MOST_FACTS = 256
 MOST_FOR_ONE_OWNER = 8  # a model that reads a changing global is a new one each time
 
 
@@ -42,3 +46,22 @@ def keep(model: Hashable, owner: Any) -> None:
 def remembered(model: Hashable, key: Hashable, compute: Callable[[], T]) -> T:
     shelf = _SHELVES.get(model, _Shelf())
     return shelf[key] if key in shelf else shelf.setdefault(key, compute())  # one, for all threads
+
+
+@functools.lru_cache(MOST_FACTS)
+def _slot(key: Hashable) -> list[Any]:
+    return []
+
+
+def fact(method: Callable[[Any], T]) -> functools.cached_property[T]:
+    """A property of a traced law that its floats cannot change, so a new trace need not find it."""
+
+    def recalled(law: Any) -> T:
+        slot = (
+            [] if holds_its_owner(law) else _slot((method, digest_of(law), jnp.result_type(float)))
+        )
+        if not slot:
+            slot.append(method(law))
+        return slot[0]
+
+    return functools.cached_property(functools.wraps(method)(recalled))

@@ -12,7 +12,7 @@ import enum
 import hashlib
 import os
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -277,8 +277,6 @@ def each_traced(item: Any, change: Callable[[Traced], Traced]) -> Any:
     if isinstance(item, type) or not dataclasses.is_dataclass(item):
         return item
     other = object.__new__(type(item))
-    # What it has worked out, and to which floats make no difference.
-    vars(other).update({k: v for k, v in vars(item).items() if k in getattr(item, "lasting", ())})
     for field in dataclasses.fields(item):
         object.__setattr__(other, field.name, each_traced(getattr(item, field.name), change))
     return other
@@ -299,6 +297,11 @@ def holds_its_owner(holder: Any) -> bool:
     owners: list[Any] = []
     each_traced(holder, lambda traced: owners.append(traced._owner) or traced)  # type: ignore
     return any(owner is not None for owner in owners)
+
+
+def digest_of(holder: Any) -> Hashable:
+    """Equal where two holders are, but keeps no program alive. Not for one that holds its owner."""
+    return each_traced(holder, lambda traced: traced._key)  # type: ignore
 
 
 def with_constants(holder: T, constants: Iterable[Any]) -> T:
