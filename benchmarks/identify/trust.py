@@ -91,13 +91,18 @@ def judged(kind, ys, us, estimate):
     }, (top.x, errors)
 
 
+def fitted(name, seed, ys, us, start):
+    kind, model, packed, _ = kind_and_model(name)
+    y, u = (ys, None if us[0] is None else us) if kind.num_series > 1 else (ys[0], us[0])
+    with warnings.catch_warnings(action="ignore"):
+        return qn.fit(model, packed(start), y, inputs=u, key=jax.random.key(seed))
+
+
 def one_run(name, seed):
-    kind, model, packed, unpacked = kind_and_model(name)
+    kind, *_, unpacked = kind_and_model(name)
     (ys, us, start), began = problem(name, seed), time.time()
-    data = (ys, None if us[0] is None else us) if kind.num_series > 1 else (ys[0], us[0])
     try:
-        with warnings.catch_warnings(action="ignore"):
-            fit = qn.fit(model, packed(start), data[0], inputs=data[1], key=jax.random.key(seed))
+        fit = fitted(name, seed, ys, us, start)
     except ValueError as error:
         return {"converged": False, "warnings": [str(error)], "method": "none"}
     seconds, trees = time.time() - began, (fit.params, fit.stderr, *fit.intervals())

@@ -15,7 +15,7 @@ import numpy as np
 from qngp_jax.analysis.structure import Structure
 from qngp_jax.data.prepare import Series
 from qngp_jax.distributions.covariances import added
-from qngp_jax.filters import observing
+from qngp_jax.filters import observing, ragged
 from qngp_jax.filters.beliefs import Law
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.results import Band
@@ -163,6 +163,14 @@ class Filter(Basis, Likelihood, Smoother):
 
     def check_memory(self, num_steps: int, keeps_history: bool) -> None:
         """Raises if a series of that length would not fit."""
+
+    def groups(self, series: list[Series], params: Any) -> list[ragged.Group]:
+        """Panels in which time and memory follow the rows that exist."""
+        each = ragged.of_like_length(np.array([len(one.y) for one in series]))
+        return [
+            ragged.Group(self.panel([series[i] for i in places], params), places, int(before))
+            for places, before in zip(each, np.cumsum([0, *map(len, each)]), strict=False)
+        ]
 
     def panel(self, series: list[Series], params: Any) -> Rows:
         """The series along a leading axis, padded alike."""

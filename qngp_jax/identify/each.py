@@ -19,6 +19,7 @@ from qngp_jax._progress import progress_bar
 from qngp_jax.data import groups, guessing, tables
 from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices
+from qngp_jax.filters.ragged import Group
 from qngp_jax.filters.timeline import Rows, take
 from qngp_jax.identify import fitting, kept_data, progress
 from qngp_jax.identify.climbers import batch
@@ -121,19 +122,22 @@ def _together(model: Any, starts: list[Any], held: list[Any], key: Any, settings
     tops = batch.climb(evaluate, points, layout.is_bounded, 8 * np.finfo(problem.dtype).eps)
     which, found = np.flatnonzero(tops.is_clear), {}
     last, slopes = evaluate.run(which, tops.points[which]) if len(which) else (None, ())
-    no_prior: Any = np.zeros(1), np.zeros((1, len(problem.held)))
     for place, i in enumerate(which.tolist()):
         own, point, ends = _part(data, i), tops.points[i], tops.ends[i]
         alone, none = problem._replace(series=own.series), np.zeros((len(point), 0))
-        seen: Any = take(last, (slice(place, place + 1), None)), [None], slopes[place : place + 1]
+        seen: Any = take(last, (slice(place, place + 1), None))
         ledger = progress.Ledger(num_evaluations=int(evaluate.counts[i]))
         flat = np.eye(len(point))[:, ends != 0]
         state = FitState(
             settings.request(points[i]),
-            Objective(alone, estimator, take(panel, slice(i, i + 1)), ledger),
+            Objective(
+                alone, estimator, [Group(take(panel, slice(i, i + 1)), np.zeros(1, int))], ledger
+            ),
             Climber(point, np.column_stack([tops.axes[i], flat]), point),
             tuple(tops.history[i]),
-            replicates=summarised(alone, *seen, *no_prior),
+            replicates=summarised(
+                alone, seen, len(own.series[0].y), np.asarray(slopes[place])[None]
+            ),
             information=Information(tops.axes[i], flat, none, 0.0, False, point, 0.0),
             level_ends=dict(enumerate(ends.tolist())),
             converged=True,

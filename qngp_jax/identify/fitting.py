@@ -13,7 +13,7 @@ from qngp_jax._arrays import split_static
 from qngp_jax.analysis.slopes import slopeless_leaves
 from qngp_jax.data import guessing
 from qngp_jax.data.prepare import Prepared, prepare
-from qngp_jax.filters import devices, diagnosis, noise
+from qngp_jax.filters import devices, diagnosis, noise, ragged
 from qngp_jax.identify import kept_data, phases, priors, progress
 from qngp_jax.identify.estimate import Estimate, FitTrace, as_params
 from qngp_jax.identify.objective import Objective, Problem
@@ -116,7 +116,8 @@ def concluded(state: FitState, data: Prepared, settings: Settings, **kept: Any) 
     value, error, residuals = trace.log_likelihood[-1] if state.history else np.nan, np.inf, None
     if state.replicates is not None:
         value, error = monte_carlo.pooled_log_likelihood(state.replicates.log_likelihoods)
-        residuals = state.replicates.residuals
+        if (each := state.replicates.rows(0).residuals)[0] is not None:
+            residuals = residual_checks.columns(data, ragged.by_series(objective.groups, each))
     if state.approximation is not None:
         value, error = value + state.approximation[0], state.approximation[1]
     return Estimate(
@@ -137,7 +138,7 @@ def concluded(state: FitState, data: Prepared, settings: Settings, **kept: Any) 
         _spread=found.spread and tuple(found.spread),
         _key_data=problem.seed,
         _resamples={name: getattr(settings, name) for name in ("resample_below", "resampling")},
-        _residuals=None if residuals is None else residual_checks.columns(data, residuals[0]),
+        _residuals=residuals,
         _was_cut_short=state.converged is None,
         _remarks=(ROBUST,) * (state.sandwich is not None) + (BY_VALUES,) * bool(state.surface),
         **objective.estimator.settings() | about_data(data) | kept,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from qngp_jax.data.prepare import Series
-from qngp_jax.filters import devices, noise
+from qngp_jax.filters import devices, noise, ragged
 from qngp_jax.filters.devices import Detail, Evaluation
 from qngp_jax.filters.health import Diagnostics
 from qngp_jax.filters.timeline import Rows, stacked, take
@@ -56,8 +56,8 @@ class Evaluations(NamedTuple):
     scores: Any  # by series
     stretch_values: Any  # by series and stretch of time
     stretch_scores: Any  # likewise
-    score_terms: Any  # by series and row, with that of the first state last
-    residuals: Any  # by series and row, if they came at no cost
+    score_terms: Any  # for each group, by series and row, with that of the first state last
+    residuals: Any  # for each group, by series and row, if they came at no cost
     values: Any
     value_errors: Any  # the estimator's own guess, with rounding
     gradients: Any
@@ -106,57 +106,68 @@ def _long_run_variance(terms: np.ndarray) -> np.ndarray:
     return _squares(_by_stretch(terms, width))
 
 
-def summarised(
-    problem: Problem,
-    found: Evaluation,
-    warm: list[Any],
-    slopes: np.ndarray,
-    prior: np.ndarray,
-    pull: np.ndarray,
-) -> Evaluations:
-    """`slopes` are those of the elements by the free coordinates. `pull` is the prior's."""
+def summarised(problem: Problem, found: Evaluation, length: int, slopes: np.ndarray) -> Evaluations:
+    """`slopes` are those of the elements by the free coordinates. Without the prior."""
     assert found.score is not None
     # The score of a fixed parameter may be NaN, as at a variance of zero.
-    is_free, length = problem.is_free, max(len(series.y) for series in problem.series)
+    is_free = problem.is_free
     values, slopes = found.terms[:, :, :length].astype(float), slopes[:, is_free]
     by_row, rest = elements(found.score.by_row, 3)[:, :, :length], elements(found.score.rest, 2)
     terms = np.concatenate([by_row, rest[:, :, None]], axis=2)[..., is_free] @ slopes[:, None]
     log_likelihoods, scores, outer_products = values.sum(axis=2), terms.sum(axis=2), _squares(terms)
     rounding = 4 * np.finfo(problem.dtype).eps * np.abs(values).sum(axis=(1, 2))
-    starts = np.empty(len(warm), object)
-    for row, start in enumerate(warm):
-        starts[row] = start if jax.tree.leaves(start) else None
     return Evaluations(
         log_likelihoods,
         scores,
         _by_stretch(values, math.isqrt(length)),
         _by_stretch(terms[:, :, :length], math.isqrt(length)),
-        terms,
-        found.residuals,
-        log_likelihoods.sum(axis=1) + prior,
+        [terms],
+        [found.residuals],
+        log_likelihoods.sum(axis=1),
         np.linalg.norm(found.diagnostics.value_error, axis=1) + rounding,
-        scores.sum(axis=1) + (pull[:, None, is_free] @ slopes)[:, 0],
+        scores.sum(axis=1),
         outer_products,
         _long_run_variance(terms) + 0.02 * outer_products,
         found.diagnostics,
-        starts,
+        np.full(len(values), None),
     )
+
+
+def _together(groups: Sequence[ragged.Group], parts: list[Evaluations]) -> Evaluations:
+    """Of all the series, from those of each group."""
+    if len(parts) == 1:
+        return parts[0]
+    each, found = Evaluations(*zip(*parts, strict=True)), {}
+    for name in ("log_likelihoods", "scores", "diagnostics"):
+        found[name] = jax.tree.map(lambda *a: ragged.in_columns(groups, a), *getattr(each, name))
+    for name in ("stretch_values", "stretch_scores"):  # end to end, as if of one series
+        flat = [own.reshape(len(own), 1, -1, *own.shape[3:]) for own in getattr(each, name)]
+        found[name] = np.concatenate(flat, axis=2)
+    for name in ("values", "gradients", "outer_products", "informations"):
+        found[name] = sum(getattr(each, name))
+    for name in ("score_terms", "residuals"):
+        found[name] = sum(getattr(each, name), [])
+    return parts[0]._replace(**found, value_errors=np.linalg.norm(each.value_errors, axis=0))
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
     problem: Problem
     estimator: Estimator
-    panel: Rows  # the series as the estimator's filter takes them
+    groups: list[ragged.Group]  # the series as the estimator's filter takes them
     ledger: Ledger
     warm_start: Any = None
 
     @classmethod
     def of(cls, problem: Problem, estimator: Estimator, ledger: Ledger) -> "Objective":
-        panel = estimator.filter.panel(problem.series, problem.held)
-        return cls(
-            problem, estimator, panel._replace(is_free=panel.is_free & problem.is_free), ledger
+        found = cls(
+            problem, estimator, estimator.filter.groups(problem.series, problem.held), ledger
         )
+        return found._with_rows(lambda rows: rows._replace(is_free=rows.is_free & problem.is_free))
+
+    def _with_rows(self, change: Callable[[Rows], Rows]) -> "Objective":
+        groups = [group._replace(rows=change(group.rows)) for group in self.groups]
+        return dataclasses.replace(self, groups=groups)
 
     @property
     def is_bounded(self) -> np.ndarray:
@@ -164,7 +175,13 @@ class Objective:
 
     @property
     def num_steps(self) -> int:
-        return int(np.sum(self.panel.length))
+        return int(sum(np.sum(group.rows.length) for group in self.groups))
+
+    def score_terms(self, rows: Evaluations) -> list[np.ndarray]:
+        """For each series, the mean over `rows` of its terms, with that of the first state last."""
+        each = ragged.by_series(self.groups, [own.mean(axis=0) for own in rows.score_terms])
+        pairs = zip(each, self.problem.series, strict=True)
+        return [np.vstack([own[: len(series.y)], own[-1:]]) for own, series in pairs]
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng([*self.problem.seed, *self.ledger.fresh_draws(1)])
@@ -177,13 +194,19 @@ class Objective:
         """With the observation density raised to a power. Below one, filters keep track."""
         if power == 1 or not self.estimator.filter.can_be_tempered:
             return self
-        panel = self.panel._replace(power=np.full_like(self.panel.power, power))
-        return dataclasses.replace(self, panel=panel)
+        return self._with_rows(lambda rows: rows._replace(power=np.full_like(rows.power, power)))
 
     def _for_each(self, job: Any, params: Any, draws: Any, starts: Any, **how: Any) -> Any:
-        seeds, mesh = noise.varied(self.problem.seed, draws), self.problem.mesh
-        filter, panel = self.estimator.filter, self.panel
-        return devices.for_each(job, filter, params, panel, seeds, starts, mesh, **how)
+        """The results of each group, and for each point the next warm starts of all of them."""
+        filter, mesh, found = self.estimator.filter, self.problem.mesh, []
+        for i, group in enumerate(self.groups):
+            seeds = noise.varied(group.seed(self.problem.seed), draws)
+            warm = starts and [start[i] for start in starts]
+            found.append(
+                devices.for_each(job, filter, params, group.rows, seeds, warm, mesh, **how)
+            )
+        results, warm = zip(*found, strict=True)
+        return results, list(zip(*warm, strict=True))
 
     def _start(self, point: np.ndarray, start: Any) -> Any:
         if start is not None or not self.estimator.filter.takes_warm_start:
@@ -208,8 +231,17 @@ class Objective:
             prior, pull = stacked(each)
             pull = elements(pull, 1)
         if detail == "value":
-            return found.terms.sum(axis=(1, 2), dtype=float) + prior
-        return summarised(problem, found, warm, slopes, prior, pull)
+            return sum(own.terms.sum(axis=(1, 2), dtype=float) for own in found) + prior
+        parts = [
+            summarised(problem, own, group.rows.length.max(), slopes)
+            for own, group in zip(found, self.groups, strict=True)
+        ]
+        result, is_free = _together(self.groups, parts), problem.is_free
+        pull = (pull[:, None, is_free] @ slopes[:, is_free])[:, 0]
+        result = result._replace(values=result.values + prior, gradients=result.gradients + pull)
+        for row, start in enumerate(warm):
+            result.warm_starts[row] = start if jax.tree.leaves(start) else None
+        return result
 
     def prepare(self, point: np.ndarray) -> None:
         """Compiles what an evaluation needs, the first time that this process meets it."""
@@ -221,7 +253,8 @@ class Objective:
                 )
 
         filter = without_constants(self.estimator.filter)[0]
-        key = filter, self.panel.moments.t.shape, self.problem.mesh, self.problem.dtype
+        shapes = tuple(group.rows.moments.t.shape for group in self.groups)
+        key = filter, shapes, self.problem.mesh, self.problem.dtype
         kept.remembered(filter.model, key, lambda: staging.rehearse(evaluate))
 
     def _launches(self, points: np.ndarray, draws: Any, starts: list[Any], *how: Any) -> Any:
@@ -250,7 +283,7 @@ class Objective:
         starts = [self.warm_start] * len(points) if starts is None else starts
         warm = list(map(self._start, points, starts))
         # In one program with the rest, leaving out the audits would compile all of it again.
-        audited |= not devices.is_driven(self.panel, self.problem.mesh)
+        audited |= not all(devices.is_driven(own.rows, self.problem.mesh) for own in self.groups)
         result = self._launches(points, draws, warm, "terms", audited)
         is_warm = np.array([start is not None for start in starts])
         has_failed = ~result.is_finite | result.diagnostics.is_unsound.any(axis=1)

@@ -32,8 +32,8 @@ def run(state: FitState) -> FitState:
         phase, state = phase(state.checkpointed())
     state = _with_precise_value(state.checkpointed())
     if state.request.is_robust and state.information is not None and state.surface is None:
-        terms, lengths = state.measured.usable().score_terms, state.objective.panel.length
-        state = state.but(sandwich=sandwich.root(terms @ state.information.resolved, lengths))
+        terms, axes = state.objective.score_terms(state.measured.usable()), state.whitening
+        state = state.but(sandwich=sandwich.root([own @ axes for own in terms]))
     return state.but(approximation=tuning.approximation(state))
 
 
@@ -42,9 +42,7 @@ def search(state: FitState) -> Next:
     state, first = starts.first_look(state)
     if not len(state.estimate):
         return None, state.but(converged=True)
-    state, has_moved = detours.try_elsewhere(
-        starts.approach(state, first), detours.AFTER_THE_APPROACH
-    )
+    state, has_moved = detours.try_elsewhere(starts.approach(state, first), "after the approach")
     if not has_moved or not np.isfinite(state.scatter.variance):
         return climb, state
     errors = surface.widths(state.objective, state.estimate, *state.level)
@@ -59,13 +57,13 @@ def climb(state: FitState) -> Next:
     state = moves.replicate(state)
     if better := tuning.correction(state, state.measured):
         return _with_estimator(state, better)
-    state, has_moved = detours.try_elsewhere(state, detours.ON_THE_WAY)
+    state, has_moved = detours.try_elsewhere(state, "on the way")
     if has_moved:
         return climb, state
     state, better = tuning.refinement(state)
     if better:
         return _with_estimator(state, better)
-    state, has_moved = detours.try_elsewhere(state, detours.WHEN_NO_FILTER_HELPS)
+    state, has_moved = detours.try_elsewhere(state, "when no filter helps")
     if has_moved:
         return climb, state
     if state.is_spent or _is_a_step_away(state) or _has_climbed(state):
@@ -84,7 +82,7 @@ def measure(state: FitState) -> Next:
             if other is None or state.is_spent:
                 return None, state.but(converged=False, wrong_scores=wrong, information=None)
             return _with_estimator(state, other)
-    state, has_moved = detours.try_elsewhere(state, detours.AT_THE_TOP)
+    state, has_moved = detours.try_elsewhere(state, "at the top")
     return climb if has_moved else judge, state
 
 

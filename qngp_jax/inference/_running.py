@@ -8,7 +8,7 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax.data.prepare import Prepared
-from qngp_jax.filters import noise
+from qngp_jax.filters import noise, ragged
 from qngp_jax.filters.health import NAN_SLOPE, Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import Rows, stacked, take
@@ -65,10 +65,9 @@ def for_each_series(
     filter, seed = estimator.filter, np.zeros(2, np.uint32) if key is None else noise.seed_of(key)
     filter.check_memory(max(len(series.y) for series in data.series), keeps_history)
     params = data.params if filter.is_differentiable else without_derivatives(data.params)
-    panel = filter.panel(data.series, params)
     found = [
-        run(i, params, take(panel, i), noise.varied(noise.varied(seed, 0), 0, i))
-        for i in range(len(data.series))
+        run(i, params, rows, noise.varied(noise.varied(seed, 0), 0, i))
+        for i, rows in enumerate(ragged.by_series(filter.groups(data.series, params)))
     ]
     diagnostics = jax.lax.stop_gradient([item[1] for item in found])
     report(estimator, data, take(stacked(diagnostics), None))

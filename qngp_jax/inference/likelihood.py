@@ -8,31 +8,12 @@ from jax.sharding import Mesh
 
 from qngp_jax import _checks
 from qngp_jax.analysis.slopes import slopeless_leaves
-from qngp_jax.data.prepare import Prepared, prepare
-from qngp_jax.filters import devices, noise
+from qngp_jax.data.prepare import prepare
+from qngp_jax.filters import devices, noise, ragged
 from qngp_jax.inference import closed_over, pooled
 from qngp_jax.inference._running import report
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.policy import choose
-
-MOST_PADDED = 3  # times the rows that exist
-
-
-def _of_like_length(data: Prepared) -> list[np.ndarray]:
-    """The series in groups, each of which is padded to its longest. Each group compiles."""
-    lengths = np.array([len(series.y) for series in data.series])
-    rest, groups = np.argsort(-lengths, kind="stable"), list[np.ndarray]()
-    while len(rest):
-        padded = lengths[rest[0]] * np.arange(1, len(rest) + 1)
-        fits = padded <= MOST_PADDED * np.cumsum(lengths[rest]) + 1000
-        count = len(rest) if fits.all() else np.sum(lengths[rest] * MOST_PADDED > lengths[rest[0]])
-        groups, rest = [*groups, np.sort(rest[:count])], rest[count:]
-    return groups
-
-
-def _side_by_side(leaves: Any, order: np.ndarray) -> np.ndarray:
-    """Of the groups' diagnostics, which are one number or have a column for each series."""
-    return np.hstack(leaves)[:, order] if np.ndim(leaves[0]) else np.max(leaves)
 
 
 def log_likelihood(
@@ -105,20 +86,12 @@ def log_likelihood(
     wider = data if estimator.filter.is_differentiable else closed_over.as_parameters(data, model)
     if wider is not data:
         data, estimator = wider, choose.for_call(wider, options)
-    plan, groups = pooled.Plan(estimator, count, mesh, slopeless, longest), _of_like_length(data)
+    plan = pooled.Plan(estimator, count, mesh, slopeless, longest)
+    groups = estimator.filter.groups(data.series, data.params)
     values, each = zip(
-        *(
-            pooled.log_likelihood(
-                plan,
-                data.params,
-                estimator.filter.panel([data.series[i] for i in group], data.params),
-                noise.varied(seed, 0, group[0]) if group[0] else seed,
-            )
-            for group in groups
-        ),
+        *(pooled.log_likelihood(plan, data.params, own.rows, own.seed(seed)) for own in groups),
         strict=True,
     )
     if not _checks.is_traced(each):
-        order = np.argsort(np.concatenate(groups))
-        report(estimator, data, jax.tree.map(lambda *own: _side_by_side(own, order), *each))
+        report(estimator, data, jax.tree.map(lambda *own: ragged.in_columns(groups, own), *each))
     return sum(values[1:], values[0])

@@ -196,16 +196,19 @@ def _meets_no_noise(trajectory: Trajectory, params: Any, data: Prepared) -> bool
         if not staging.is_concrete(trajectory, params, data.series):
             return False
         params = data.with_mean_effects(params)
-        panel = trajectory.panel(data.series[: 1 if data.model.effects else None], params)
+        groups = trajectory.groups(data.series[: 1 if data.model.effects else None], params)
         # Nearly every model shows its noise at once, which takes next to no compiling.
-        if trajectory.starts_with_noise(params, take(panel.moments.u, (0, 0))):
+        if trajectory.starts_with_noise(params, take(groups[0].rows.moments.u, (0, 0))):
             return False
         copies, seeds = take(jax.tree.map(np.asarray, params), None), np.zeros((1, 2), np.uint32)
         how = {"detail": "value", "audited": False}
-        found = devices.for_each(
-            devices.evaluate, trajectory, copies, panel, seeds, None, None, **how
+        runs = (
+            devices.for_each(devices.evaluate, trajectory, copies, rows, seeds, None, None, **how)[
+                0
+            ]
+            for rows, *_ in groups
         )
-    return not found[0].diagnostics.is_unsound.any()
+        return not any(run.diagnostics.is_unsound.any() for run in runs)
 
 
 def _insists_on_bootstrap(model: TracedModel, options: Options) -> bool:

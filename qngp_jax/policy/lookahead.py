@@ -56,18 +56,21 @@ class ForLookahead(Estimator):
         cost = PARTICLE_COST * (self.filter.num_particles + GUIDE_COST) / rival.filter.num_particles
         return not own.variance * cost < evidence.scatter_of(rival).variance
 
+    def _may_be_biased(self, evidence: Evidence) -> bool:
+        """By more than a dozen runs can show. The bound is that of `monte_carlo.scatter`."""
+        own = evidence.scatter
+        # Among several modes, the weights that matter are too rare for those runs to meet.
+        is_uneven = own.value_deviation > UNEVEN and evidence.diagnostics.may_have_modes.any()
+        return bool(is_uneven or own.variance * own.value_deviation**2 / 8 > evidence.tolerance)
+
     def refined(self, evidence: Evidence) -> Estimator | None:
         if self.fallback is not None and self._is_beaten(evidence, self.fallback):
             return self.fallback
-        # A bias that a dozen runs cannot show is ruled out by a few more particles, which cost
-        # little beside the guide. The bound is that of `monte_carlo.scatter`.
-        own, count = evidence.scatter, self.filter.num_particles
-        may_be_biased = own.variance * own.value_deviation**2 / 8 > evidence.tolerance
-        # Among several modes, the weights that matter are too rare for those runs to meet.
-        may_be_biased |= own.value_deviation > UNEVEN and evidence.diagnostics.may_have_modes.any()
+        count = self.filter.num_particles
         numbers = count * self.filter.layout.state_size * evidence.num_rows
+        # A few more particles cost little beside the guide.
         is_cheap = count <= GUIDE_COST and numbers < CHEAP
-        if may_be_biased and is_cheap and "num_particles" in self.open_choices:
+        if is_cheap and "num_particles" in self.open_choices and self._may_be_biased(evidence):
             return self.having(num_particles=PARTICLE_GROWTH * count)
         size = self.filter.layout.state_size * self.filter.sampler.chain.num_substeps
         return self.with_more_particles(evidence, MOST_NUMBERS / size)

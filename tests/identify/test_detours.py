@@ -21,8 +21,8 @@ from qngp_jax.identify.search import detours, moves
 
 
 def without(patch, *scouts):
-    for name in ("ON_THE_WAY", "WHEN_NO_FILTER_HELPS", "AT_THE_TOP"):
-        patch.setattr(detours, name, [one for one in getattr(detours, name) if one not in scouts])
+    for stage, own in detours.STAGES.items():
+        patch.setitem(detours.STAGES, stage, [one for one in own if one not in scouts])
 
 
 def gain(call, *idle):

@@ -132,7 +132,7 @@ def test_an_interrupt_on_a_detour_returns_to_where_it_began(monkeypatch):
         )
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(detours, "ON_THE_WAY", [stray])
+    monkeypatch.setitem(detours.STAGES, "on the way", [stray])
     with pytest.warns(UserWarning, match="interrupted"):
         assert exact(fit().params) > exact(START) + 50
 
@@ -211,7 +211,7 @@ def test_a_batched_launch_lowers_for_accelerators(method, monkeypatch, float32):
         return devices.for_each(devices.evaluate, filter, *arrays, None, None, **how)
 
     params = jax.tree.map(lambda leaf: np.full(16, leaf), objective.problem.params(np.zeros(3)))
-    arguments = params, objective.panel._replace(count=None), np.zeros((16, 2), np.uint32)
+    arguments = params, objective.groups[0].rows._replace(count=None), np.zeros((16, 2), np.uint32)
     text = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "callback" not in text and "lapack" not in text
 

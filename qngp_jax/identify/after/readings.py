@@ -7,8 +7,8 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax.data import records
+from qngp_jax.filters import ragged
 from qngp_jax.filters.readers import bands
-from qngp_jax.filters.timeline import take
 from qngp_jax.identify.after.pooling import data_of, options_of
 from qngp_jax.identify.estimate import Estimate
 from qngp_jax.identify.uncertainty import residual_checks
@@ -26,9 +26,9 @@ def most_likely_path(fit: Estimate, model: Any) -> Any:
         data, found = data_of(call), []
         filter = choose.for_fit(data, options_of(call), fit._layout.held).filter
         with staging.on_host(), np.errstate(all="ignore"):
-            panel = filter.panel(data.series, data.params)
-            for i, series in enumerate(data.series):
-                path = bands.states_by_name(filter, filter.mode(data.params, take(panel, i)))
+            each = ragged.by_series(filter.groups(data.series, data.params))
+            for series, rows in zip(data.series, each, strict=True):
+                path = bands.states_by_name(filter, filter.mode(data.params, rows))
                 found.append(without_padding(path, len(series.y)))
         return found if data.is_panel else found[0]
 

@@ -33,15 +33,22 @@ class _Loss:
 
     @staging.program
     def step(
-        self, given: tuple[Any, Rows, Any], state: Any, point: Any, *downhill: Any, optimizer: Any
+        self,
+        given: tuple[Any, list[Rows], list[Any]],
+        state: Any,
+        point: Any,
+        *downhill: Any,
+        optimizer: Any,
     ) -> tuple[Any, optax.OptState]:
-        (held, panel, seed), (value, gradient) = given, downhill
-        panel = panel._replace(count=None) if self.estimator.filter.is_differentiable else panel
+        (held, panels, seeds), (value, gradient) = given, downhill
+        if self.estimator.filter.is_differentiable:
+            panels = [panel._replace(count=None) for panel in panels]
 
         def value_fn(free: jax.Array) -> jax.Array:
             params = self.layout.to_tree(self.layout.to_values(free, held, jnp))
             plan = pooled.Plan(self.estimator, 1, self.mesh)
-            total = pooled.log_likelihood(plan, params, panel, seed)[0]
+            pairs = zip(panels, seeds, strict=True)
+            total: Any = sum(pooled.log_likelihood(plan, params, *pair)[0] for pair in pairs)
             return -total - (self.prior.value(params) if self.prior else 0)
 
         updates, state = optax.with_extra_args_support(optimizer).update(
@@ -97,7 +104,8 @@ class Optax(Climber):
         # `log_likelihood` varies its seed once more, for its one replicate.
         seed = varied(objective.problem.seed, (self.draw or 0) - 1, -1)
         downhill = -evaluation.values, -evaluation.gradients
-        given = objective.problem.held, objective.panel, seed
+        panels = [group.rows for group in objective.groups]
+        given = objective.problem.held, panels, [group.seed(seed) for group in objective.groups]
         point, state = self.loss.step(
             given, self.state, self.point, *downhill, optimizer=self.optimizer
         )

@@ -40,11 +40,9 @@ class Lead(NamedTuple):
 Found = tuple[FitState, Lead | None]
 
 
-def try_elsewhere(
-    state: FitState, scouts: Sequence[Callable[[FitState], Found]]
-) -> tuple[FitState, bool]:
+def try_elsewhere(state: FitState, stage: str) -> tuple[FitState, bool]:
     """Also says whether the fit has moved. Nothing here is a checkpoint for an interrupt."""
-    for scout in scouts:
+    for scout in STAGES[stage]:
         state, lead = scout(state)
         if lead is None:
             continue
@@ -292,7 +290,9 @@ def along_a_flat_top(state: FitState) -> Found:
     return state.but(information=valleys.explored(information, *sides)), None
 
 
-AFTER_THE_APPROACH = [by_iterated_filtering]
-ON_THE_WAY = [other_mode_of_the_states, best_so_far, off_a_plateau, with_more_noise_or_none]
-WHEN_NO_FILTER_HELPS = [by_annealing]
-AT_THE_TOP = [off_a_saddle, towards_boundaries, from_other_starts, along_a_flat_top]
+STAGES: dict[str, list[Callable[[FitState], Found]]] = {
+    "after the approach": [by_iterated_filtering],
+    "on the way": [other_mode_of_the_states, best_so_far, off_a_plateau, with_more_noise_or_none],
+    "when no filter helps": [by_annealing],
+    "at the top": [off_a_saddle, towards_boundaries, from_other_starts, along_a_flat_top],
+}

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax.filters import noise
-from qngp_jax.filters.timeline import take
+from qngp_jax.filters import noise, ragged
 from qngp_jax.identify.parameterisation import Parameterisation, bound
 from qngp_jax.identify.state import FitState
 from qngp_jax.programs import staging
@@ -35,7 +34,7 @@ class _Decoder:
 def searched(state: FitState) -> np.ndarray:
     """A better point than the estimate. Elements that are tied to others stay where they are."""
     objective, point = state.objective, state.estimate.copy()
-    problem, panel, ledger = objective.problem, objective.panel, objective.ledger
+    problem, each, ledger = objective.problem, ragged.by_series(objective.groups), objective.ledger
     layout, count = problem.parameterisation, objective.estimator.filter.num_particles
     places = np.flatnonzero(layout.is_separate)
     index, held = np.array(layout.free)[places], layout.to_values(point, problem.held)
@@ -43,20 +42,21 @@ def searched(state: FitState) -> np.ndarray:
     swarm[:, index] = point[places]
     sizes = np.where(layout.is_bounded, 1, np.abs(point) / 2 + 0.1 * (point == 0))[places]
     # What acts on the first state alone would only drift in the later rows.
-    terms = state.measured.usable().score_terms
-    is_early = ~terms[:, :, :-1].any(axis=(0, 1, 2)) & terms[:, :, -1].any(axis=(0, 1))
+    terms = objective.score_terms(state.measured.usable())
+    is_early = np.any([own[-1] for own in terms], axis=0)
+    is_early &= ~np.concatenate([own[:-1] for own in terms]).any(axis=0)
     steps[1, index] = WANDER * sizes * ~is_early[places] / max(objective.num_steps, 16) ** 0.5
-    steps[0, index] = WANDER * sizes * is_early[places] / len(panel.length) ** 0.5
+    steps[0, index] = WANDER * sizes * is_early[places] / len(each) ** 0.5
     decode, means = _Decoder(dataclasses.replace(layout, free=())), []
     ledger.announce("searching by iterated filtering")
     for share in COOLING ** np.linspace(0, 1, NUM_PASSES):
         ledger.check_time()
         seed = noise.varied(problem.seed, ledger.fresh_draws(1)[0])
         with staging.on_host():
-            for i in range(len(panel.length)):
+            for i, rows in enumerate(each):
                 given = (np.asarray(own, problem.dtype) for own in (swarm, held, share * steps))
                 swarm = objective.estimator.filter.carried(
-                    *given, take(panel, i), noise.varied(seed, 0, i), decode
+                    *given, rows, noise.varied(seed, 0, i), decode
                 )
         ledger.count(1)
         means.append(np.mean(np.asarray(swarm, float)[:, index], axis=0))

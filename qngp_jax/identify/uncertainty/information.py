@@ -29,6 +29,7 @@ MOST_QUIET_ROUNDS = 16
 MOST_ROUGH_ROUNDS = 2
 SYMMETRY_TELLS = 5  # parameters, from which one round of differences shows its own noise
 MOST_SHORTENINGS = 6  # each by a factor of three
+SETTLED = 8e-3  # a change of the curvature from one of these to the next
 
 
 class Probes(NamedTuple):
@@ -205,16 +206,26 @@ def _limiting(
         if radius < 10 * deviation:
             break
         matrix = _probe(objective, point, radius * axes.T).changes @ axes / radius
+        if last is None and np.abs(matrix - np.eye(len(matrix))).sum(axis=0).max() < SETTLED:
+            last = np.eye(len(matrix))  # what the longer differences found
         if last is not None and np.isfinite(matrix + last).all():
             values, vectors = np.linalg.eigh((9 * (matrix + matrix.T) - last - last.T) / 16)
             if values.min() > ridges.EXACTLY_LEVEL:  # or it lies between two kinks
                 root = vectors / np.sqrt(values)
                 gap = np.linalg.norm(root.T @ (matrix - last) @ root, 2) / 8
                 best = (gap, axes @ root) if gap < best[0] else best
-        if best[0] < 1e-3:
+        if best[0] < SETTLED / 8:
             break
         last = matrix
     return best[1]
+
+
+def _is_a_bowl(probes: Probes, height: float) -> bool:
+    """Whether the values have fallen on both sides of every probe as the slopes foretell."""
+    foretold = np.sum(probes.changes * probes.steps, axis=1) / 2
+    misses = np.abs(height - probes.values - foretold[None])
+    is_wide = foretold.min() > RADIUS**2 / 8
+    return bool(is_wide and (misses < foretold[None] / (3 * len(foretold))).all())
 
 
 def _falls_both_ways(
@@ -250,7 +261,7 @@ def observed_information(
     is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
     resolved = axes[:, is_resolved] / np.sqrt(values[is_resolved])
     flat, reach = axes[:, ~is_resolved & ~is_rising], 0.5
-    if is_quiet and resolved.size and not is_rough:
+    if is_quiet and resolved.size and not is_rough and not _is_a_bowl(probes, level[0]):
         falls = _falls_both_ways(objective, point, level, resolved)
         flat, resolved = np.column_stack([flat, resolved[:, ~falls]]), resolved[:, falls]
     if resolved.size and not is_rising.any() and not is_rough:

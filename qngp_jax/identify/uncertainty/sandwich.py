@@ -25,14 +25,15 @@ def _num_cosines(each: list[np.ndarray]) -> int:
     return min(int(count) + 1, math.ceil(ENOUGH / len(each)))
 
 
-def root(terms: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Of J, for terms with the axes (replicate, series, row, standard error's axis)."""
+def root(terms: list[np.ndarray]) -> np.ndarray:
+    """Of J. Each series' terms have a column for each standard error's axis, and a last row for
+    its first state.
+    """
     from scipy.special import stdtrit  # slow to import, and seldom needed
 
-    terms = terms.mean(axis=0)
-    terms[:, 0] += terms[:, -1]
-    centre = terms[:, :-1].sum(axis=(0, 1)) / np.sum(lengths)
-    each = [own[:length] - centre for own, length in zip(terms, lengths, strict=True)]
+    each = [np.vstack([own[0] + own[-1], own[1:-1]]) for own in terms]
+    centre = np.concatenate(each).mean(axis=0)
+    each = [own - centre for own in each]
     count, rows = _num_cosines(each), []
     for own in each:
         orders = np.arange(min(count, len(own)))[:, None]
