@@ -83,7 +83,10 @@ EQUATIONS = {
 }
 
 
-def equation(name, seed=0):
+SENSORS = {"x": lambda x, xp: x, "sinh x": lambda x, xp: xp.sinh(x)}
+
+
+def equation(name, seed=0, sensor=SENSORS["x"]):
     """Its `exact` is a grid filter with the same Euler steps."""
     (terms, values, first), step = EQUATIONS[name], INTERVAL / NUM_SUBSTEPS
     truth, random = dict(zip("absr", map(float, values), strict=True)), np.random.default_rng(seed)
@@ -96,14 +99,14 @@ def equation(name, seed=0):
     for _ in range(NUM_ROWS * NUM_SUBSTEPS):
         states.append(x)
         x = random.normal(*moved(truth, x, np))
-    y = random.normal(states[::NUM_SUBSTEPS], truth["r"])
-    grid, width = np.linspace(y.min() - 2, y.max() + 2, 400, retstep=True)
+    y = random.normal(sensor(np.array(states[::NUM_SUBSTEPS]), np), truth["r"])
+    grid, width = np.linspace(min(states) - 2, max(states) + 2, 400, retstep=True)
 
     def exact(p):
         kernel = scipy.stats.norm.pdf(grid[None], *moved(p, grid[:, None], np)) * width
         kernel, total = np.linalg.matrix_power(kernel, NUM_SUBSTEPS), 0.0
         mass = scipy.stats.norm.pdf(grid, first, 0.5) * width
-        for row in scipy.stats.norm.pdf(y[:, None], grid[None], p["r"]):
+        for row in scipy.stats.norm.pdf(y[:, None], sensor(grid[None], np), p["r"]):
             total += np.log(mass @ row)
             mass = mass * row / (mass @ row) @ kernel
         return total
@@ -114,7 +117,7 @@ def equation(name, seed=0):
     model = qn.StateSpaceModel(
         lambda p: qn.Normal(float(first), 0.5),
         transition,
-        lambda p, x, t, u: qn.Normal(x, p["r"]),
+        lambda p, x, t, u: qn.Normal(sensor(x, jnp), p["r"]),
         {"s": qn.positive, "r": qn.positive},
     )
     start = {"a": 0.5 * truth["a"], "b": 1.5 * truth["b"], "s": 2 * truth["s"], "r": 2 * truth["r"]}

@@ -60,7 +60,10 @@ class Smoothed(NamedTuple):
 
 
 class Tracker(Protocol):
-    """Causal: filtered bands, residuals and forecasts read this."""
+    """Causal: filtered bands, residuals and forecasts read this.
+
+    One with particles that may start from `Diffuse` also has `widened(belief, vague)`.
+    """
 
     def init(self, params: Any, u: Any, seed: Any) -> Any:
         """The belief about the first state."""
@@ -73,6 +76,9 @@ class Tracker(Protocol):
 
     def law(self, belief: Any, for_draws: bool = False) -> Law:
         """`for_draws` asks for enough particles to draw one observation from each."""
+
+    def expected(self, params: Any, belief: Any, now: Moment) -> Law:
+        """The law of the observation. A tracker whose `law` is a cloud needs none."""
 
 
 class Likelihood(Protocol):
