@@ -60,12 +60,22 @@ def guiding_jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tupl
         return jax.jacrev(converted, 1)(*jax.lax.stop_gradient((closed, x))), function(x)[1]
 
 
+def _pivot(sizes: jax.Array) -> jax.Array:
+    """The place of about the largest.
+
+    A gradient does each step again, and must choose as the filter did. States that mirror each
+    other would leave that to rounding, so earlier places have a slight lead.
+    """
+    leads = np.exp(-np.arange(len(sizes)) / (20 * len(sizes)))
+    return jnp.argmax(sizes * leads.astype(sizes.dtype))
+
+
 def split_off(factor: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
     """The column that carries all of one row's variance, and the factor of what is left."""
     entries = factor[row]
     sizes = jax.lax.stop_gradient(jnp.abs(entries))
     largest = jnp.max(sizes)
-    is_pivot, varies = jnp.arange(len(sizes)) == jnp.argmax(sizes), largest != 0
+    is_pivot, varies = jnp.arange(len(sizes)) == _pivot(sizes), largest != 0
     unit = entries / jnp.where(varies, largest, 1)
     unit = jnp.where(varies, unit * jax.lax.rsqrt(jnp.where(varies, inner(unit, unit), 1)), 0)
     column, lead = product(factor, unit), jnp.sum(jnp.where(is_pivot, unit, 0))
@@ -79,7 +89,7 @@ def compress(factor: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
     """`size` columns that carry all the variance of the first `size` rows, and what is left."""
 
     def step(factor: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        row = 0 if size == 1 else jnp.argmax(jnp.max(jnp.abs(factor[:size]), axis=1))
+        row = 0 if size == 1 else _pivot(jnp.max(jnp.abs(factor[:size]), axis=1))
         column, factor = split_off(factor, row)
         return factor, column
 
@@ -113,7 +123,7 @@ def _small_inverse_root(matrix: jax.Array) -> jax.Array:
             share = entries[i][j] * scale
             rows[i][: j + 1] = [rows[i][k] - share * rows[j][k] for k in range(j + 1)]
             for k in range(j + 1, i + 1):
-                entries[i][k] -= share * entries[k][j] * scale
+                entries[i][k] -= share * (entries[k][j] * scale)  # or it could overflow
     return jnp.array(rows)
 
 
