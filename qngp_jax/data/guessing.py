@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from qngp_jax.data import alignment, groups, inputs, panels, tables
+from qngp_jax.data.prepare import Prepared
 from qngp_jax.data.tables import Table
 from qngp_jax.model.definition import StateSpaceModel
 
@@ -52,3 +53,16 @@ def completed(model: Any, params: Any, y: Any, given: Any, by: Any) -> Any:
         return params
     with np.errstate(all="ignore"):
         return model.start(_series(y, given, by)) | dict(params or {})
+
+
+def refuse_strays(model: Any, given: Any, data: Prepared) -> None:
+    """Where `start` fills in what is missing, a misspelt name would pass as another parameter."""
+    laws = data.model.laws
+    if model.start is None or not isinstance(given, Mapping) or not all(w.programs for w in laws):
+        return
+    programs = [own for law in laws for own in law.programs]
+    programs += [data.model.effects.law] if data.model.effects else []
+    reads = [own.arguments.children()[0].unflatten(own.reads(0)) for own in programs]
+    used = [name for name in data.params if any(jax.tree.leaves([own[name] for own in reads]))]
+    for name in (name for name in given if name in data.params and name not in used):
+        raise ValueError(f"`params` has {name!r}, which the model never uses. Its own are {used}.")

@@ -182,3 +182,14 @@ def concern_about(name: str, index: Any) -> list[str]:
         f"The index of `{name}` holds no dates that can be read, and is not in increasing order, "
         f"{AS_GIVEN}. If it is the time, sort by it; if not, drop it with reset_index(drop=True)."
     ]
+
+
+def of_value(name: str, value: Any) -> np.datetime64:
+    """One date, in any form that a label may have, as a clock on the wall shows it."""
+    if isinstance(value, str):
+        found = _of_text(name, [value])
+        if found is None:
+            raise ValueError(f"{value!r} is no date")
+        return found.local[0]
+    value = value.start_time if hasattr(value, "start_time") else value  # a pandas period
+    return np.datetime64(value.replace(tzinfo=None) if hasattr(value, "tzinfo") else value)

@@ -40,3 +40,25 @@ def frame(found: dict[str, Any], index: Any, name: str) -> "pandas.DataFrame":
     except ImportError as error:
         raise ImportError("`to_frame` needs pandas: pip install pandas") from error
     return pandas.DataFrame(found, None if index is None else pandas.Index(index)).rename_axis(name)
+
+
+@jax.tree_util.register_pytree_node_class
+class BySeries(list[Any]):
+    """A list with a result for each series, each with its `id`."""
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Their tables, one below the other, by id and then by their own index."""
+        tables = [one.to_frame() for one in self]
+        import pandas  # which is there, since they have used it
+
+        ids = [i if one.id is None else one.id for i, one in enumerate(self)]
+        labels = pandas.Index(ids, tupleize_cols=False).repeat(list(map(len, tables)))
+        found = pandas.concat(tables)
+        return found.set_index([labels.rename("id"), found.index])
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, items: Any) -> "BySeries":
+        return cls(items)

@@ -19,6 +19,7 @@ from qngp_jax._progress import progress_bar
 from qngp_jax.data import groups, guessing, tables
 from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices
+from qngp_jax.filters.frames import BySeries
 from qngp_jax.filters.ragged import Group
 from qngp_jax.filters.timeline import Rows, take
 from qngp_jax.identify import fitting, kept_data, progress
@@ -232,7 +233,8 @@ def fit_each(
       **options: passed to `fit`, such as `fixed`. `max_seconds` is for all the fits together.
 
     Returns:
-      A result for each series. Its `id` is that of `by`, or its key in a dict.
+      A result for each series. Its `id` is that of `by`, or its key in a dict. The list's
+      `to_frame()` gives all the estimates in one table.
 
     Examples:
       >>> [one.converged for one in qn.fit_each(model, params, [y[:50], y[50:]], key=key)]
@@ -292,4 +294,5 @@ def fit_each(
             f"{sum(not own.converged for own in results)} did not converge. That of series "
             f"{first if ids[first] is None else ids[first]!r}: {results[first].warnings[0]}"
         )
-    return [FitResult(**vars(own) | {"id": label}) for own, label in zip(results, ids, strict=True)]
+    pairs = zip(results, ids, strict=True)
+    return BySeries(FitResult(**vars(own) | {"id": label}) for own, label in pairs)

@@ -26,6 +26,7 @@ from qngp_jax.model.definition import StateSpaceModel
 if TYPE_CHECKING:
     import pandas
 
+STALE = "The estimate is from the first "  # and then a number of observations
 FEWEST_PARTICLES = 1000  # for a band, which needs more than a likelihood does
 
 
@@ -75,6 +76,11 @@ class Estimate:
 
     def _precision(self) -> Any:
         return jax.enable_x64() if self._is_widened else contextlib.nullcontext()
+
+    @property
+    def _is_stale(self) -> bool:
+        """Whether rows have been added since the estimate was the maximum."""
+        return any(own.startswith(STALE) for own in self._remarks)
 
     @property
     def _held_names(self) -> list[str]:
@@ -163,6 +169,8 @@ class Estimate:
 
     def _call(self, name: str, model: Any, key: Any, num_particles: int | None) -> dict[str, Any]:
         """The arguments with which a public function works on this fit, for the method `name`."""
+        if self._data is None and not self.num_evaluations and self.warnings:
+            raise ValueError(f"This result has no estimate. {self.warnings[0]}")
         data = kept_data.opened(self._data, name)
         if model is None and self._model is None:
             raise ValueError(

@@ -151,6 +151,8 @@ def _in_this_precision(model: Any, given: Any, held: Any, key: Any, settings: Se
         params = guessing.completed(model, given, y, inputs, by)
         # Not strict, since a probe may move one element of a covariance alone.
         data = prepare(model, params, y, inputs, by=by, is_strict=False)
+        if settings.log_prior is None:  # which may have parameters of its own
+            guessing.refuse_strays(model, given, data)
         data, problem = posed(model, data, key, settings)
         request = settings.request(problem.parameterisation.to_free(problem.held))
         estimator = choose.for_fit(data, settings.for_filter, problem.parameterisation.held)

@@ -177,6 +177,23 @@ class Objective:
     def num_steps(self) -> int:
         return int(sum(np.sum(group.rows.length) for group in self.groups))
 
+    def slopes_by_row(self, point: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+        """For each series, the central difference of each row's term along each row of `steps`."""
+        points, found = point + np.vstack([steps, -steps]), []
+        warm = [self._start(point, self.warm_start)] * self.estimator.filter.takes_warm_start
+        for own in points:
+            params = take(self.problem.params(own), None)
+            with staging.on_host():
+                how = {"detail": "value", "audited": False}
+                runs = self._for_each(
+                    devices.evaluate, params, np.zeros(1, int), warm or None, **how
+                )[0]
+            found.append(ragged.by_series(self.groups, [run.terms[0] for run in runs]))
+        self.ledger.count(len(points))
+        each = (np.array(own, float).reshape(2, len(steps), -1) for own in zip(*found, strict=True))
+        pairs = zip(each, self.problem.series, strict=True)
+        return [((ahead - behind) / 2).T[: len(series.y)] for (ahead, behind), series in pairs]
+
     def score_terms(self, rows: Evaluations) -> list[np.ndarray]:
         """For each series, the mean over `rows` of its terms, with that of the first state last."""
         each = ragged.by_series(self.groups, [own.mean(axis=0) for own in rows.score_terms])

@@ -32,8 +32,8 @@ def run(state: FitState) -> FitState:
         phase, state = phase(state.checkpointed())
     state = _with_precise_value(state.checkpointed())
     if state.request.is_robust and state.information is not None and state.surface is None:
-        terms, axes = state.objective.score_terms(state.measured.usable()), state.whitening
-        state = state.but(sandwich=sandwich.root([own @ axes for own in terms]))
+        terms = sandwich.terms(state.objective, state.estimate, state.measured, state.whitening)
+        state = state.but(sandwich=sandwich.root(terms))
     return state.but(approximation=tuning.approximation(state))
 
 

@@ -192,6 +192,7 @@ def around(
         raise ValueError(f"{name!r} was held in this fit. Leave it out of `fixed`.")
     with fit._precision(), np.errstate(all="ignore"):
         call = fit._call("profile", model, key, None)
+        fit = fitting.again(fit, call, max_seconds=max_seconds) if fit._is_stale else fit
         options = {"fixed": [*fit._held_names, fit.names[element]], "stderr": False}
         parameterise(
             split_static(fitting.inside(fit))[0], call["model"].constraints, options["fixed"]

@@ -201,6 +201,8 @@ class FitResult(Estimate):
     ) -> tuple[Any, Any]:
         """Runs the fitted model from its `initial`, and sees no observation.
 
+        If that has a `Diffuse` part, the run starts from the record's most likely first state.
+
         Args:
           inputs: one row for each step. By default, with `num_steps`, those of the fit.
           num_steps: the length of the series.
@@ -341,6 +343,7 @@ class FitResult(Estimate):
         inputs: Any = None,
         refit: bool = False,
         *,
+        by: Any = None,
         key: jax.Array | None = None,
         model: StateSpaceModel | None = None,
     ) -> "FitResult":
@@ -350,6 +353,7 @@ class FitResult(Estimate):
           y: one row or several, in the form that the fit was given.
           inputs: for those rows. Constant ones carry over.
           refit: whether to climb again from the estimate. Otherwise that and its errors stay.
+          by: for a long table, as in `fit`. By default, the fit's own.
           key: a random key. By default, one made from the fit's.
           model: needed only after the result has been loaded from a pickle.
 
@@ -360,4 +364,4 @@ class FitResult(Estimate):
           >>> fit.extend([0.3, 0.1]).num_observations
           102
         """
-        return self._of(extension.extended(self, y, inputs, refit, key, model))
+        return self._of(extension.extended(self, y, inputs, by, refit, key, model))

@@ -9,6 +9,7 @@ import numpy as np
 from qngp_jax import _checks
 from qngp_jax.data.prepare import Prepared
 from qngp_jax.filters import noise, ragged
+from qngp_jax.filters.frames import BySeries
 from qngp_jax.filters.health import NAN_SLOPE, Diagnostics
 from qngp_jax.filters.results import Forecast
 from qngp_jax.filters.timeline import Rows, stacked, take
@@ -77,4 +78,5 @@ def for_each_series(
             result.id = label  # type: ignore[attr-defined]
         if dates is not None:
             setattr(result, "past_time" if isinstance(result, Forecast) else "time", dates.local)
+    results = results if data.ids[0] is None else BySeries(results)
     return results if data.is_panel else results[0]

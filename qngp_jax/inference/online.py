@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _checks
+from qngp_jax import _checks, _narrowing
 from qngp_jax._arrays import as_float
 from qngp_jax.data.prepare import Prepared, Series, finished, read_params, tracer
 from qngp_jax.filters import noise
@@ -123,6 +123,12 @@ def online_filter(
       >>> print(f"{now.mean:.1f} ± {now.std:.1f}")
       1.0 ± 0.7
     """
+    leaves = [leaf for leaf in jax.tree.leaves(params) if isinstance(leaf, jax.Array)]
+    if jnp.result_type(float) != np.float64 and any(leaf.dtype == np.float64 for leaf in leaves):
+        _checks.warn(
+            "`params` are in float64, as from a fit whose data needed that, but this filter would "
+            f"round them and its readings to float32. First {_narrowing.ENABLE}"
+        )
     (own, static), model = read_params(model, params), pinned(model)
     options = choose.Options(method, num_particles, resample_below, resampling)
     drafted, trackers = tracer(model, static, own, True), dict[Any, Any]()

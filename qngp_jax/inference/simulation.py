@@ -50,7 +50,7 @@ def drawn_shape(model: TracedModel) -> tuple[int, ...]:
 
 @staging.program
 def _simulate(
-    model: TracedModel, params: Any, key: jax.Array, steps: Any, count: Any
+    model: TracedModel, params: Any, key: jax.Array, steps: Any, count: Any, known: Any
 ) -> tuple[tuple[Any, Any], jax.Array]:
     times, inputs = steps
     if model.effects is not None:
@@ -69,13 +69,16 @@ def _simulate(
 
     initial_key, key = jax.random.split(key)
     rows = times, inputs, jax.random.split(key, (len(times), 2))
-    x, y = loops.scan(step, first.sample(initial_key).astype(dtype), rows, count)[1]
+    x = first.sample(initial_key) if known is None else model.state.pack(known)
+    x, y = loops.scan(step, x.astype(dtype), rows, count)[1]
     observed, is_finite = model.layout.observed, finite_rows(x) & finite_rows(y)
     return (model.state.unpack(x), y if observed is None else observed.unpack(y)), is_finite
 
 
 @staging.program
-def _mean_path(model: TracedModel, params: Any, key: None, steps: Any, count: Any) -> Any:
+def _mean_path(
+    model: TracedModel, params: Any, key: None, steps: Any, count: Any, known: Any
+) -> Any:
     model, first_input = model.with_real_counts(), take(steps[1], 0)
     params = params | model.effects.at(params, first_input) if model.effects else params
 
@@ -83,7 +86,9 @@ def _mean_path(model: TracedModel, params: Any, key: None, steps: Any, count: An
         y = means.of_law(model.observation, params, x, *row)
         return means.of_law(model.transition, params, x, *row), (x, y)
 
-    x, y = loops.scan(step, means.of_law(model.initial, params, None, first_input), steps, count)[1]
+    x = means.of_law(model.initial, params, None, first_input)
+    x = x if known is None else model.state.pack(known).astype(x.dtype)
+    x, y = loops.scan(step, x, steps, count)[1]
     return (model.state.split(x), model.layout.by_name(y)), finite_rows(x) & finite_rows(y)
 
 
@@ -117,7 +122,12 @@ def simulate(
 
 
 def simulated(
-    model: StateSpaceModel, params: Any, key: jax.Array | None, num_steps: int | None, inputs: Any
+    model: StateSpaceModel,
+    params: Any,
+    key: jax.Array | None,
+    num_steps: int | None,
+    inputs: Any,
+    first_state: Any = None,
 ) -> tuple[Any, Any]:
     """Without a key, each draw is its mean."""
     params, static = read_params(model, params)
@@ -135,7 +145,9 @@ def simulated(
     )
     times = np.minimum(np.arange(size, dtype=np.int32), num_steps - 1)
     run = _mean_path if key is None else _simulate
-    found = staging.drive(run, traced, params, key, (times, take(inputs, times)), count)
+    found = staging.drive(
+        run, traced, params, key, (times, take(inputs, times)), count, first_state
+    )
     drawn, is_finite = without_padding(found, num_steps)
     if not _checks.is_traced(is_finite):
         for t in np.flatnonzero(~np.asarray(is_finite))[:1]:

@@ -274,3 +274,95 @@ def test_a_black_box_without_inputs():
     fit = qn.fit(system := qn.models.linear(2), None, y, key=KEY)
     assert fit.converged
     assert_allclose(system.poles(fit.params), np.sort_complex(np.roots([1, -1.2, 0.7])), atol=0.1)
+
+
+@pytest.mark.parametrize("ar", [[0.66, -0.17], [0.5, -0.2, 0.1]])
+def test_the_gradient_is_right_where_states_mirror_each_other(ar):
+    model = c.model(c.level(drifts=False) + c.arima(len(ar), 0, 0), None)
+
+    def value(sigma):
+        return qn.log_likelihood(
+            model, {"ar": np.array(ar), "sigma_arima": sigma}, Y, method="auto"
+        )
+
+    for sigma in np.linspace(0.95, 0.951, 5):
+        slope = (value(sigma + 1e-5) - value(sigma - 1e-5)) / 2e-5
+        assert_allclose(jax.grad(value)(sigma), slope, 1e-6)
+
+
+def test_counts_on_diffuse_states_without_noise_do_not_overflow(float32):
+    model = c.model(c.trend(drifts=False), lambda p, signal, t, u: qn.Poisson(jnp.exp(signal)))
+    y = np.random.default_rng(0).poisson(np.exp(1 + np.arange(70) / 50))
+    found = qn.log_likelihood(model, {"sigma_level": 1e-3}, y, key=KEY, method="lookahead")
+    levels, slopes = np.meshgrid(np.linspace(0, 2, 101), np.linspace(0, 0.04, 101))
+    rates = np.exp(levels[..., None] + slopes[..., None] * np.arange(70))
+    exact = np.exp(scipy.stats.poisson.logpmf(y, rates).sum(axis=2)).sum() * 0.02 * 0.0004
+    assert abs(found - np.log(exact)) < 0.05
+
+
+REGRESSION = c.model(c.level() + c.regression("price"))
+
+
+def test_robust_errors_do_not_depend_on_a_regressors_level():
+    errors = [
+        qn.fit(REGRESSION, None, Y, inputs={"price": u}, key=KEY, stderr="robust").stderr["price"]
+        for u in (PRICE, PRICE + 100)
+    ]
+    assert_allclose(*errors, 0.01)
+
+
+def test_an_old_estimate_is_not_taken_for_the_top_of_a_longer_record():
+    y, u = Y + PRICE * (np.arange(60) > 30), {"price": PRICE}
+    whole = qn.fit(REGRESSION, None, y, inputs=u, key=KEY)
+    part = qn.fit(REGRESSION, None, y[:30], inputs={"price": PRICE[:30]}, key=KEY)
+    longer = part.extend(y[30:], {"price": PRICE[30:]})
+    assert_allclose(longer.profile("price").interval, whole.profile("price").interval, 0.01)
+    with pytest.warns(UserWarning, match="refit=True"):
+        qn.compare([whole, longer])
+
+
+def test_a_misspelt_start_is_refused():
+    with pytest.raises(ValueError, match="'sigma_levl', which the model never uses.*sigma_level"):
+        qn.fit(REGRESSION, {"sigma_levl": 1.0}, Y, inputs={"price": PRICE}, key=KEY)
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_a_fitted_model_runs_from_the_first_state_that_the_record_shows(noise):
+    fit = qn.fit(REGRESSION, None, Y + 100, inputs={"price": PRICE}, key=KEY)
+    states, y = fit.simulate(noise=noise)
+    assert_allclose(states["level"][0], fit.smooth().mean["level"][0])
+    assert abs(y[0] - Y[0] - 100) < 6
+
+
+def test_results_by_id_make_one_table():
+    table = pd.DataFrame({"shop": np.repeat(["b", "a"], 30), "sales": Y})
+    fit = qn.fit(c.model(c.level()), None, table, by="shop", key=KEY)
+    fit = fit.extend(pd.DataFrame({"shop": ["a"], "sales": [12.0]}), by="shop")
+    for one in (smoothed := fit.smooth()):
+        pd.testing.assert_frame_equal(smoothed.to_frame().loc[one.id], one.to_frame(), False, False)
+    with pytest.warns(UserWarning, match="1 did not converge"):
+        each = qn.fit_each(c.model(c.level()), None, {"a": Y, "b": np.inf * Y}, key=KEY)
+    assert each.to_frame().loc[("a", "sigma_level"), "estimate"] == each[0].params["sigma_level"]
+    with pytest.raises(ValueError, match="was not fitted"):
+        each[1].forecast(num_steps=1)
+
+
+@pytest.mark.parametrize("start", ["2011Q1", "1 Jan 2011", "2011-01", pd.Period("2011Q1")])
+def test_a_backtest_starts_from_a_date_in_any_spelling(start):
+    y = pd.Series(Y, pd.period_range("2000Q1", periods=60, freq="Q"))
+    fit = qn.fit(c.model(c.level()), None, y, key=KEY)
+    pd.testing.assert_frame_equal(*(fit.backtest(start=own).to_frame() for own in (start, 44)))
+
+
+def test_a_fit_without_time_to_climb_has_the_likelihood_of_its_start():
+    with pytest.warns(UserWarning):
+        fit = qn.fit(model := c.model(c.level()), LEVEL, Y, key=KEY, max_seconds=1e-6)
+    assert_allclose(fit.log_likelihood, qn.log_likelihood(model, LEVEL, Y, method="auto"))
+
+
+def test_a_live_filter_says_that_it_lacks_the_fits_precision(float32):
+    with pytest.warns(UserWarning, match="float64"):
+        fit = qn.fit(model := c.model(c.level()), None, Y + 1e8, key=KEY)
+    with pytest.warns(UserWarning) as caught:
+        qn.online_filter(model, fit.params)
+    assert "jax_enable_x64" in str(caught[0].message)

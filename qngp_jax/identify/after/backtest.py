@@ -11,7 +11,7 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import split_static
-from qngp_jax.data import records
+from qngp_jax.data import labels, records
 from qngp_jax.data.prepare import Prepared
 from qngp_jax.filters import frames, noise
 from qngp_jax.filters.readers import scoring
@@ -93,7 +93,7 @@ def _first_row(start: Any, length: int, dates: Any) -> int:
     if dates is None:
         raise TypeError(f"`start` is {start!r}, but the data have no dates. Give a row's number.")
     try:
-        date = np.datetime64(start.replace(tzinfo=None) if hasattr(start, "tzinfo") else start)
+        date = labels.of_value("start", start)
     except ValueError:
         raise ValueError(
             f'`start` must be a row\'s number, or a date such as "2020-03-01", not {start!r}.'

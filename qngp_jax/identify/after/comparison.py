@@ -77,6 +77,11 @@ def compare(fits: Any) -> Comparison:
             "These fits have different numbers of diffuse states, so their likelihoods' gap "
             "depends on the data's units. Compare them by `backtest`."
         )
+    if stale := [name for name, one in named.items() if one._is_stale]:
+        _checks.warn(
+            f"The fit {stale[0]!r} was extended with its old estimate, so its likelihood is not a "
+            "maximum. Extend it with refit=True."
+        )
     order = sorted(named, key=lambda name: np.nan_to_num(named[name].aic, nan=np.inf))
     rows = [
         (one.log_likelihood, one.log_likelihood_error, len(one._layout.free), one.aic)

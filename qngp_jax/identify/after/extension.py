@@ -6,32 +6,32 @@ from typing import Any
 from qngp_jax.data import records, tables
 from qngp_jax.identify import fitting, kept_data
 from qngp_jax.identify.after.pooling import data_of
-from qngp_jax.identify.estimate import Estimate
+from qngp_jax.identify.estimate import STALE, Estimate
 from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.model.pinned import pinned
 
-STALE = "The estimate is from the first "
 
-
-def extended(fit: Estimate, y: Any, inputs: Any, refit: bool, key: Any, model: Any) -> Estimate:
+def extended(
+    fit: Estimate, y: Any, inputs: Any, by: Any, refit: bool, key: Any, model: Any
+) -> Estimate:
     with fit._precision():
         call = fit._call("extend", model, key, None)
         call["model"] = call["model"] if model is None else pinned(model)
         options, data = fit._options or {}, data_of(call)
-        by = options.get("by", call["by"] if tables.is_single(call["by"]) else None)
+        if by is None:
+            by = options.get("by", call["by"] if tables.is_single(call["by"]) else None)
         call |= records.as_given(data, records.extended(data, y, inputs, by), data.is_panel)
         if refit:
             found = fitting.announced(fitting.again(fit, call))
         else:
             remark = f"{STALE}{fit.num_observations} observations. To update it, use refit=True."
-            is_said = any(own.startswith(STALE) for own in fit._remarks)
             found = dataclasses.replace(
                 fit,
                 log_likelihood=float(log_likelihood(**call)),
                 _model=call["model"],
                 _data=kept_data.sealed(call["y"], call["inputs"], None),
                 _residuals=None,
-                _remarks=fit._remarks + (remark,) * (not is_said),
+                _remarks=fit._remarks + (remark,) * (not fit._is_stale),
                 **fitting.about_data(data_of(call)),
             )
         kept = (found._options or {}) | {"start": options.get("start"), "by": by}

@@ -9,6 +9,7 @@ from qngp_jax import _checks
 from qngp_jax.data import records
 from qngp_jax.filters import ragged
 from qngp_jax.filters.readers import bands
+from qngp_jax.filters.timeline import take
 from qngp_jax.identify.after.pooling import data_of, options_of
 from qngp_jax.identify.estimate import Estimate
 from qngp_jax.identify.uncertainty import residual_checks
@@ -54,7 +55,11 @@ def simulate(fit: Estimate, inputs: Any, num_steps: Any, noise: bool, key: Any, 
             )
             num_steps = num_steps or len(record[0])
         key = _checks.typed_key(call["key"]) if noise else None
-        return simulated(call["model"], fit.params, key, num_steps, inputs)
+        first = None
+        if fit._digest and fit._digest[1]:  # a diffuse state has no law to start from
+            path = most_likely_path(fit, model)
+            first = take(path[0] if isinstance(path, list) else path, 0)
+        return simulated(call["model"], fit.params, key, num_steps, inputs, first)
 
 
 def check_residuals(fit: Estimate, key: Any, model: Any) -> residual_checks.ResidualChecks:

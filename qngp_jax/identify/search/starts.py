@@ -26,6 +26,7 @@ def first_look(state: FitState) -> tuple[FitState, Evaluations]:
         elif first.is_finite.all():
             break
     if first.is_finite.all():
+        state.but(history=(*state.history, (request.start, first.values[0]))).checkpointed()
         return state, first
     params = jax.device_put(problem.params(request.start))
     state.objective.estimator.raise_if_impossible(first.diagnostics, params, problem.series)

@@ -11,8 +11,11 @@ import math
 
 import numpy as np
 
+from qngp_jax.identify.objective import Evaluations, Objective
+
 ENOUGH = 60  # cosines in all the series, beyond which more would add little
 FEWEST = 4
+STEP = 0.1  # of a standard error
 
 
 def _num_cosines(each: list[np.ndarray]) -> int:
@@ -25,13 +28,25 @@ def _num_cosines(each: list[np.ndarray]) -> int:
     return min(int(count) + 1, math.ceil(ENOUGH / len(each)))
 
 
-def root(terms: list[np.ndarray]) -> np.ndarray:
-    """Of J. Each series' terms have a column for each standard error's axis, and a last row for
-    its first state.
+def terms(
+    objective: Objective, point: np.ndarray, there: Evaluations, axes: np.ndarray
+) -> list[np.ndarray]:
+    """Each series' score by row, along each of the `axes`.
+
+    A score's own terms say where the parameters act, and can be large ones that cancel, as for a
+    regressor beside a level. The slopes of the one-step predictions' terms do not cancel, but only
+    an exact filter has them without noise.
     """
+    if objective.estimator.is_exact:
+        return [own / STEP for own in objective.slopes_by_row(point, STEP * axes.T)]
+    each = objective.score_terms(there.usable())
+    return [np.vstack([own[0] + own[-1], own[1:-1]]) @ axes for own in each]
+
+
+def root(each: list[np.ndarray]) -> np.ndarray:
+    """Of J, from those terms."""
     from scipy.special import stdtrit  # slow to import, and seldom needed
 
-    each = [np.vstack([own[0] + own[-1], own[1:-1]]) for own in terms]
     centre = np.concatenate(each).mean(axis=0)
     each = [own - centre for own in each]
     count, rows = _num_cosines(each), []
