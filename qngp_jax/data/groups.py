@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from qngp_jax.data import inputs, tables
+from qngp_jax.data.labels import AS_GIVEN
 from qngp_jax.data.tables import Table
 
 TIME = "time"  # the column, in any case, that orders each series' rows where there are no dates
@@ -106,3 +107,29 @@ def grouped(by: Any, y: Any, given: Any, future: Any) -> tuple[list[Any], Any, A
         _beside("inputs", given, name, each, ids),
         _beside("future_inputs", future, name, each, None),
     )
+
+
+def spans(by: Any, y: Any, given: Any) -> dict[Any, tuple[Any, Any]]:
+    """The first and last `time` of each series of a long table, if it has such a column."""
+    if by is None or isinstance(y, list):
+        return {}
+    each, beside, _ = grouped(by, tables.opened("y", y), tables.opened("inputs", given), None)
+    found = {}
+    for own in zip(each, beside or each, strict=True):
+        clocks = (_labels(held, n) for held in own for n in _names(held) if str(n).lower() == TIME)
+        if (times := next(clocks, None)) is not None and times.dtype.kind in "iuf":
+            found[jax.tree.leaves(own[0])[0].series] = times.min().item(), times.max().item()
+    return found
+
+
+def concern_about_order(name: str, held: Any) -> list[str]:
+    """For a table without dates, whose rows are taken as they come."""
+    for column in (own for own in _names(held) if str(own).lower() in (TIME, "date", "year")):
+        times = _labels(held, column)
+        is_numbers = isinstance(times, np.ndarray) and times.dtype.kind in "iuf" and times.ndim == 1
+        if is_numbers and len(times) > 2 and (times[1:] < times[:-1]).all():  # type: ignore
+            return [
+                f"The column {column!r} of `{name}` runs backwards, and holds no dates that can be "
+                f"read, {AS_GIVEN}. If it is the time, sort by it; if not, rename it."
+            ]
+    return []

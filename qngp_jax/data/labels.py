@@ -1,8 +1,11 @@
 """Dates from the labels of rows: any kind of index, any ordinary spelling, any time zone."""
 
+import contextlib
+import contextvars
 import datetime
 import re
 import zoneinfo
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,17 @@ PERIODS = (  # which are rewritten in ISO's own spelling
 )
 YEARS = range(1000, 2500)
 AS_GIVEN = "so the rows are taken in the order given"
+_NEAR = contextvars.ContextVar[Any]("near", default=None)
+
+
+@contextlib.contextmanager
+def near(known: Dates | None) -> Iterator[None]:
+    """Where text leaves day and month open, it is read as the dates nearest to the end of these."""
+    token = _NEAR.set(known.local[-1] if known and known.local.dtype.kind == "M" else None)
+    try:
+        yield
+    finally:
+        _NEAR.reset(token)
 
 
 def _is_gap(label: Any) -> bool:
@@ -96,6 +110,8 @@ def _of_text(name: str, labels: list[Any]) -> Dates | None:
         if unread:
             return None
         readings.append(_of_moments(moments))
+    if readings and (known := _NEAR.get()) is not None:
+        return min(readings, key=lambda own: np.nanmax(np.abs(own.local - known)))
     if len(readings) == 2 and not np.array_equal(readings[0].local, readings[1].local, True):
         readings = [dates for dates in readings if _is_regular(dates)]
     elif readings:

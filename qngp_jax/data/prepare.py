@@ -120,6 +120,7 @@ def read_series(
 ) -> tuple[alignment.Aligned, Any]:
     """Also gives the shapes of the observation's parts, if it has any."""
     name, shapes = f"y{suffix}", None
+    concerns = groups.concern_about_order(name, y)
     if isinstance(joint := form.drafted.model.observation, Joint):
         y, shapes = named.as_table(name, joint, y)
     elif isinstance(y[0] if isinstance(y, list) else y, dict):
@@ -133,7 +134,8 @@ def read_series(
     for rows in map(len, jax.tree.leaves(given)[:1]):
         if rows not in (1, len(table)) and table.values.shape[1:] == (rows,):
             raise ValueError(f"`{name}` has a column for each row of `inputs`. Transpose it.")
-    return alignment.aligned((table, inputs.with_length(given, len(table)))), shapes
+    found = alignment.aligned((table, inputs.with_length(given, len(table))))
+    return found._replace(concerns=found.concerns or concerns * (found.dates is None)), shapes
 
 
 def read_alone(

@@ -228,7 +228,9 @@ class Mixed(Filter):
             squares = jnp.sum(nodes**2, axis=1)
             near = is_finite * jax.nn.softmax(log_weights - squares * (0.5 if kind else 1.5))
             moved, change = _newton_step(guide, nodes, near, slopes)
-            has_fallen = ~(values[top] > height - 3 - nodes.shape[1]) | ~jnp.isfinite(change)
+            # Likewise, or the steps could swing to and fro across a peak that far nodes reach.
+            central = jnp.max(jnp.where(squares <= nodes.shape[1] + 1, values, -jnp.inf))
+            has_fallen = ~(central > height - 3 - nodes.shape[1]) | ~jnp.isfinite(change)
             moved = select(has_fallen, Belief(best, guide.factor / 3), moved)
             is_near = (change < NEAR[kind]) & ~has_fallen
             is_spent = (count + 1 >= MOST_TURNS[kind]) | (jnp.fmax(height, values[top]) == -jnp.inf)

@@ -44,6 +44,12 @@ class Rows(NamedTuple):
     def having(self, **columns: Any) -> "Rows":
         return self._replace(moments=self.moments._replace(**columns))
 
+    def ending_at(self, lengths: np.ndarray) -> "Rows":
+        """For several series. Their later rows become padding."""
+        left, own = lengths[:, None] - np.arange(self.size)[None], self.moments
+        is_real = (left > 0).reshape(*left.shape, *[1] * (own.observed.ndim - 2))
+        return self.having(observed=own.observed & is_real, moves=left > 1)._replace(length=lengths)
+
     @property
     def first_input(self) -> Any:
         return take(self.moments.u, 0)

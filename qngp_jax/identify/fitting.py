@@ -200,7 +200,7 @@ def again(estimate: Estimate, call: dict[str, Any], **changes: Any) -> Estimate:
     """Another fit with the same options. `call` is as from `Estimate._call`."""
     options = dict(estimate._options or {"method": "auto"})
     log_prior = getattr(estimate._model, "log_prior", None)
-    for name in ("start", "by"):
+    for name in ("start", "by", "spans"):
         options.pop(name, None)
     if options.pop("has_prior", False) and log_prior is None:
         raise ValueError(

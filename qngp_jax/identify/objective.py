@@ -207,6 +207,12 @@ class Objective:
         start = None if self.warm_start is None else estimator.filter.adopted(self.warm_start)
         return dataclasses.replace(self.of(self.problem, estimator, self.ledger), warm_start=start)
 
+    def shortened(self, share: float) -> "Objective":
+        """For that share of each series' rows, from the first."""
+        return self._with_rows(
+            lambda rows: rows.ending_at(np.ceil(share * rows.length).astype(np.int32))
+        )
+
     def tempered(self, power: float) -> "Objective":
         """With the observation density raised to a power. Below one, filters keep track."""
         if power == 1 or not self.estimator.filter.can_be_tempered:

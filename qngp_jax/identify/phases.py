@@ -31,9 +31,10 @@ def run(state: FitState) -> FitState:
     while phase is not None:
         phase, state = phase(state.checkpointed())
     state = _with_precise_value(state.checkpointed())
-    if state.request.is_robust and state.information is not None and state.surface is None:
-        terms = sandwich.terms(state.objective, state.estimate, state.measured, state.whitening)
-        state = state.but(sandwich=sandwich.root(terms))
+    has_curvature = state.information is not None and state.information.resolved.size
+    if state.request.is_robust and has_curvature and state.surface is None:
+        given = state.objective, state.estimate, state.whitening, state.scatter.variance
+        state = state.but(sandwich=sandwich.root(*given))
     return state.but(approximation=tuning.approximation(state))
 
 

@@ -113,6 +113,10 @@ def obstacle(method: str, layout: Layout, structure: Structure) -> str | None:
             return "needs `initial` and `transition` to have only normal noise"
         if not structure.has_observed_mean:
             return "needs an `observation` that is normal, or a count, whose mean shows the state"
+        if layout.num_diffuse and not structure.has_linear_observation:
+            return (
+                "has no point at which to take this `observation` as linear in a qn.Diffuse state"
+            )
     is_normal = layout.initial.noise_size is not None and _is_driven(layout)
     if layout.num_diffuse and (method == "bootstrap" or (method == "lookahead" and not is_normal)):
         return "cannot draw from qn.Diffuse"
@@ -226,9 +230,11 @@ def for_online(data: Prepared, options: Options) -> Any:
         method = _best_method(layout, structure_of(data))
         method = "bootstrap" if _insists_on_bootstrap(data.model, options) else method
     if layout.num_diffuse and method == "lookahead":
+        can_extend = obstacle("extended", layout, structure_of(data)) is None
         raise ValueError(
-            "Particles cannot start from qn.Diffuse without the later data. Use "
-            '`method="extended"`, or a wide qn.Normal in its place.'
+            "Particles cannot start from qn.Diffuse without the later data. Give the model another "
+            "`initial`, as with dataclasses.replace: a qn.Normal where the fit's filter ended"
+            + (', or use `method="extended"`.' if can_extend else ".")
         )
     return _with_effects(data, _build(method, data, options)).filter.tracker
 

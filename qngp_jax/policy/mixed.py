@@ -63,8 +63,9 @@ class ForMixed(Estimator):
         found = self.inner.warnings(diagnostics)
         for series in np.flatnonzero(diagnostics.may_have_modes.all(axis=0))[:1]:
             found.append(
-                f"The random effects of series {series} have no clear mode, so its likelihood is "
-                "rough. Check that series for an outlier, and that its data tell the effects apart."
+                f"The random effects of series {series}, counted from zero, have no clear mode, so "
+                "its likelihood and bands are rough. Check that series for an outlier, and that "
+                "its data tell the effects apart."
             )
         return found
 

@@ -1,5 +1,7 @@
 """Components and the black-box system, against statsmodels and the truth of simulations."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -366,3 +368,68 @@ def test_a_live_filter_says_that_it_lacks_the_fits_precision(float32):
     with pytest.warns(UserWarning) as caught:
         qn.online_filter(model, fit.params)
     assert "jax_enable_x64" in str(caught[0].message)
+
+
+COUNTS = c.model(
+    c.level() + c.regression("price"), lambda p, signal, t, u: qn.Poisson(jnp.exp(signal))
+)
+SALES = np.random.default_rng(1).poisson(np.exp(3 + Y / 10))
+
+
+@pytest.mark.slow
+def test_robust_errors_from_particles_do_not_depend_on_it_either():
+    def errors(seed):
+        random = np.random.default_rng(seed)
+        y = random.poisson(np.exp(3 + random.normal(0, 0.1, 60).cumsum() + 0.1 * PRICE))
+        return [
+            qn.fit(COUNTS, None, y, inputs={"price": u}, key=KEY, stderr=kind).stderr["price"]
+            for u, kind in ((PRICE, True), (PRICE, "robust"), (PRICE + 10, "robust"))
+        ]
+
+    usual, centred, shifted = np.transpose(list(map(errors, range(8))))
+    assert_allclose(centred, shifted, 0.05)
+    # The model is right, so they differ only by Student's quantile for seven stretches.
+    assert_allclose(
+        np.mean((centred / usual) ** 2) ** 0.5, scipy.stats.t.isf(0.025, 6) / 1.96, 0.25
+    )
+
+
+def test_counts_on_components_go_live_from_where_a_record_ends():
+    p, u = {"sigma_level": 0.1, "price": 0.08}, {"price": PRICE}
+    with pytest.raises(ValueError, match="no point at which"):
+        qn.log_likelihood(COUNTS, p, SALES, inputs=u, method="extended")
+    with pytest.raises(ValueError, match="where the fit's filter ended.$"):
+        qn.online_filter(COUNTS, p).init(KEY)
+    past = {"inputs": {"price": PRICE[:-1]}, "future_inputs": {"price": PRICE[-1:]}, "key": KEY}
+    now = qn.forecast(COUNTS, p, SALES[:-1], method="lookahead", **past).states
+    first = jax.tree.map(lambda mean, std: qn.Normal(mean[0], std[0]), now.mean, now.std)
+    online = qn.online_filter(dataclasses.replace(COUNTS, initial=lambda p: first), p)
+    found = online.update(online.init(KEY), SALES[-1], {"price": PRICE[-1]})[1]
+    whole = qn.smooth(COUNTS, p, SALES, inputs=u, key=KEY, method="lookahead")
+    assert abs(found.mean["level"] - whole.mean["level"][-1]) < 0.2 * found.std["level"]
+
+
+def test_new_rows_must_follow_in_a_column_of_times():
+    table = pd.DataFrame({"shop": np.repeat(["b", "a"], 30), "time": np.arange(60), "sales": Y})
+    fit, row = qn.fit(c.model(c.level()), None, table, by="shop", key=KEY), table[-1:]
+    longer = fit.extend(row.assign(time=60))
+    for old, new in ((fit, table), (longer, row.assign(time=60))):
+        with pytest.raises(ValueError, match="series 'a', whose data already run to"):
+            old.extend(new)
+    assert longer.extend(row.assign(time=61), refit=True).num_observations == 62
+
+
+def test_new_rows_take_their_day_and_month_from_the_record():
+    days = pd.date_range("2023-01-03", periods=60).strftime("%d/%m/%Y")
+    table = pd.DataFrame({"day": days, "sales": Y})
+    fit = qn.fit(c.model(c.level()), None, table[:58], key=KEY)
+    assert fit.extend(table[:57:-1]).log_likelihood == fit.extend(Y[58:]).log_likelihood
+    with pytest.raises(ValueError, match="already run to"):
+        fit.extend(table[57:58])
+
+
+def test_a_column_of_times_that_runs_backwards_is_named():
+    model = c.model(c.level(), lambda p, signal, t, u: {"sales": qn.Normal(signal, 1.0)})
+    table = pd.DataFrame({"Year": np.arange(2020, 1960, -1), "sales": Y})
+    with pytest.warns(UserWarning, match="'Year' of `y` runs backwards"):
+        qn.log_likelihood(model, {"sigma_level": 1.0}, table, method="auto")

@@ -191,3 +191,27 @@ def test_several_correlated_effects(size):
 def test_a_bad_declaration_names_its_fault(random, message):
     with pytest.raises(TypeError, match=message):
         qn.log_likelihood(dataclasses.replace(MODEL, random=random), PARAMS, SERIES, method="auto")
+
+
+def test_the_guide_does_not_swing_across_a_steep_peak():
+    def grown(x, rate, crowd, xp):
+        return x * xp.exp(xp.exp(rate) * (1 - x / crowd))
+
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(5.0, 0.0),
+        lambda p, x, t, u: qn.Normal(grown(x, p["rate"], p["K"], jnp), 0.0),
+        lambda p, x, t, u: qn.Poisson(x),
+        random=lambda p: {"rate": qn.Normal(p["mu"], p["s"])},
+    )
+    y, (z, width) = (
+        np.array([3, 10, 10, 14, 17, 33, 38, 55]),
+        np.linspace(-6, 3, 2000, retstep=True),
+    )
+    for crowd, mu, s in np.random.default_rng(0).uniform(
+        (70, -0.7, 0.15), (95, -0.3, 0.5), (60, 3)
+    ):
+        x, mass = 5.0, scipy.stats.norm.pdf(z) * width
+        for count in y:
+            x, mass = grown(x, mu + s * z, crowd, np), mass * scipy.stats.poisson.pmf(count, x)
+        found = qn.log_likelihood(model, {"K": crowd, "mu": mu, "s": s}, y, method="auto")
+        assert abs(found - np.log(mass.sum())) < 1e-3
