@@ -74,7 +74,8 @@ def test_imports_run_one_way(layer):
 def test_identify_knows_no_filter_by_name():
     sources = [path.read_text() for path in (PACKAGE / "identify").rglob("*.py")]
     imported = {name for text in sources for name in re.findall(r"qngp_jax\.filters\.(\w+)", text)}
-    assert imported == {"devices", "health", "noise", "readers", "results", "timeline"}
+    shared = {"devices", "frames", "health", "noise", "ragged", "readers", "results", "timeline"}
+    assert imported == shared
 
 
 def test_the_librarys_warnings_fail_a_test_that_does_not_expect_them():

@@ -216,9 +216,8 @@ def again(estimate: Estimate, call: dict[str, Any], **changes: Any) -> Estimate:
 def inside(estimate: Estimate) -> Any:
     """Its parameters, off any boundary onto which they were rounded."""
     layout, values = estimate._layout, flat_values(estimate.params)
-    point = layout.to_free(values) if estimate._spread is None else estimate._spread[0]
+    spread = estimate._spread
+    point = layout.to_free(layout.made_regular(values)) if spread is None else spread[0]
     most = np.where(layout.is_logit, FURTHEST, np.inf)
-    moved = layout.to_tree(
-        layout.to_values(np.clip(np.nan_to_num(point, neginf=-50), -most, most), values)
-    )
-    return split_static(estimate.params)[1].joined(moved)
+    moved = layout.to_values(np.clip(np.nan_to_num(point, neginf=-50), -most, most), values)
+    return split_static(estimate.params)[1].joined(layout.to_tree(layout.made_regular(moved)))

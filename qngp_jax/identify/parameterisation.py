@@ -142,6 +142,16 @@ class Parameterisation:
         values[element] = value
         return values
 
+    def made_regular(self, values: np.ndarray) -> np.ndarray:
+        """Weakens the correlations of each free matrix that is singular but for rounding."""
+        values, least = values.copy(), float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+        for first, order in self.matrices:
+            block = values[first : first + order**2].reshape(order, order)
+            scales = np.sqrt(np.diag(block))
+            if np.linalg.eigvalsh(block / np.outer(scales, scales))[0] < least:
+                block *= np.where(np.eye(order), 1, 1 - least)
+        return values
+
     def to_free(self, values: np.ndarray) -> np.ndarray:
         values = values.copy()
         for first, order in self.matrices:  # as L D Lᵀ, with ones on the diagonal of L

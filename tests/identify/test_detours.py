@@ -120,7 +120,7 @@ def test_more_noise_leaves_a_narrow_maximum():
 
 
 @pytest.mark.slow
-def test_a_poor_warm_start_is_dropped():
+def test_a_poor_warm_start_is_dropped(monkeypatch):
     """An angle's path that has slipped by a whole turn is a mode, and a bad one."""
     model = qn.StateSpaceModel(
         lambda p: qn.Normal(0.0, 0.1),
@@ -130,18 +130,19 @@ def test_a_poor_warm_start_is_dropped():
     )
     y = qn.simulate(model, {"q": 0.2}, key=KEY, num_steps=40)[1]
     state = first_state(qn.fit, model, {"q": 0.2}, y, key=KEY)
-    (cold,) = state.objective([state.estimate]).warm_starts[0]
+    ((cold,),) = state.objective([state.estimate]).warm_starts[0]
     path = cold.path
 
     def from_states(states):
         start = cold._replace(path=path._replace(states=states))
-        objective = dataclasses.replace(state.objective, warm_start=[start])
+        objective = dataclasses.replace(state.objective, warm_start=([start],))
         return moves.replicate(state.but(objective=objective))
 
     sound, slipped = from_states(path.states), np.array(path.states)
     slipped[20:] += 2 * np.pi
     assert height(from_states(slipped)) < height(sound) - 20
-    mended = detours.try_elsewhere(from_states(slipped), [detours.other_mode_of_the_states])[0]
+    without(monkeypatch, detours.best_so_far, detours.off_a_plateau)
+    mended = detours.try_elsewhere(from_states(slipped), "on the way")[0]
     assert height(mended) > height(sound) - 0.5
     assert abs(height(from_states(np.nan * slipped)) - height(sound)) < 0.5
 
