@@ -46,10 +46,10 @@ def test_counts_that_are_seen_sharply_get_a_guide():
     model = qn.StateSpaceModel(
         lambda p: qn.Poisson(5000.0), step, lambda p, x, t, u: qn.Normal(x, 2.0), {"b": qn.positive}
     )
-    y = qn.simulate(model, {"b": 1000.0}, key=KEY, num_steps=15)[1]
+    y = qn.simulate(model, {"b": 1000.0}, key=KEY, num_steps=40)[1]
     fit = qn.fit(model, {"b": 990.0}, y, key=KEY, stderr=False)
     assert fit.converged and fit.method == "lookahead"
-    assert abs(fit.params["b"] - np.mean(y[1:] - 0.8 * y[:-1])) < 5
+    assert abs(fit.params["b"] - np.mean(y[1:] - 0.8 * y[:-1])) < 3
 
 
 def test_a_threshold_sends_a_fit_to_the_bootstrap_filter(float32, lenient_ranks, monkeypatch):
