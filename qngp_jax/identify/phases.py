@@ -145,7 +145,10 @@ def _has_climbed(state: FitState) -> bool:
 
 
 def _is_a_step_away(state: FitState) -> bool:
-    """Whether the top is so near, and the noise so slight, that one Newton step will do."""
+    """Whether the top is so near, and the noise so slight, that one Newton step will do.
+
+    See `test_one_newton_step_ends_a_quiet_fit`.
+    """
     estimator, request = state.objective.estimator, state.request
     if estimator.is_exact or not estimator.is_smooth or request.optimizer is not None:
         return False
@@ -170,6 +173,7 @@ def _with_information(state: FitState) -> FitState:
 
 
 def _wrong_scores(state: FitState) -> tuple[int, ...]:
+    """See `test_a_partly_wrong_gradient_is_caught_in_an_exact_likelihood`."""
     if state.information is None:
         return ()
     state.objective.ledger.announce("checking the score")
@@ -196,6 +200,7 @@ def _is_at_top(state: FitState) -> bool:
 
 
 def _with_precise_value(state: FitState) -> FitState:
+    """See `test_a_rough_likelihood_gets_more_replicates`."""
     state.objective.ledger.announce("estimating the likelihood")
     state = moves.with_replicates(state, NUM_REPLICATES)
     if monte_carlo.pooled_log_likelihood(state.measured.log_likelihoods)[1] > ROUGH_VALUE:

@@ -70,7 +70,10 @@ class FitState:
         return dataclasses.replace(self, **changes)
 
     def begun_again(self) -> "FitState":
-        """At the user's start, with this estimator."""
+        """At the user's start, with this estimator.
+
+        See `test_the_papers_nonlinear_benchmark`.
+        """
         kept = {name: getattr(self, name) for name in ("history", "num_estimators", "distrusted")}
         return self.begin(self.request, self.objective).but(**kept, forsaken=self.cut_short())
 

@@ -36,6 +36,7 @@ class ForSwitching(Estimator):
         return 0.0, max(map(abs, gaps), default=0.0 if width == 1 else np.inf)
 
     def refined(self, evidence: Evidence) -> Estimator | None:
+        """See `test_histories_grow_until_the_likelihood_settles`."""
         if "num_particles" not in self.open_choices or evidence.was_vetted_nearby:
             return None
         error, deeper = self.approximation(evidence)[1], self._deeper(evidence)

@@ -57,6 +57,7 @@ class ForBootstrap(Estimator):
         return self.having(score_name=other)
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
+        """See `test_more_noise_leaves_a_narrow_maximum`."""
         moves, jumps = diagnostics.support_moves.any(), diagnostics.jumps.any()
         is_singular = np.median(diagnostics.noise_share.min(axis=1)) < SINGULAR_NOISE
         if self.score == "pathwise":
@@ -64,7 +65,10 @@ class ForBootstrap(Estimator):
         return self.rescored() if moves or (is_singular and not jumps) else None
 
     def _steadier_score(self, evidence: Evidence) -> Estimator | None:
-        """Tries the other score where it may help, and takes it if it agrees and is far quieter."""
+        """Tries the other score where it may help, and takes it if it agrees and is far quieter.
+
+        See `test_more_noise_leaves_a_narrow_maximum`.
+        """
         own, rival, diagnostics = evidence.scatter, self.rescored(), evidence.diagnostics
         share = np.median(diagnostics.noise_share.min(axis=1))
         if rival is None or rival._is_wrong(diagnostics).any() or share < SINGULAR_NOISE:
@@ -77,6 +81,7 @@ class ForBootstrap(Estimator):
         return rival if agrees and other.variance < own.variance / 2 else None
 
     def is_beaten_by(self, rival: Estimator, evidence: Evidence) -> bool:
+        """See `test_counts_that_are_seen_sharply_get_a_guide`."""
         own = evidence.scatter
         if not evidence.is_too_noisy and (
             own.value_deviation < UNSTEADY or evidence.was_vetted_nearby

@@ -275,6 +275,7 @@ def for_fit(data: Prepared, options: Options, held: tuple[int, ...]) -> Estimato
 
 
 def _is_worth_extending(data: Prepared, guided: Estimator) -> bool:
+    """See `test_a_long_record_is_climbed_on_the_extended_filter`."""
     structure, layout = structure_of(data), data.layout
     is_normal = layout.observation.noise_size is not None and not structure.may_jump
     if obstacle("extended", layout, structure) or not is_normal or data.model.effects:

@@ -81,6 +81,7 @@ class Estimator:
         return dataclasses.replace(self, filter=dataclasses.replace(self.filter, **changes))
 
     def with_more_particles(self, evidence: Evidence, most_steps: float) -> Self | None:
+        """See `test_too_few_particles_become_more`."""
         count = PARTICLE_GROWTH * self.filter.num_particles
         is_allowed = count <= MOST_PARTICLES and count * evidence.num_rows <= most_steps
         if evidence.is_too_noisy and is_allowed and "num_particles" in self.open_choices:

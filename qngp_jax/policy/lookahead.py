@@ -25,9 +25,11 @@ class ForLookahead(Estimator):
         return self.fallback
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
+        """See `test_a_threshold_sends_a_fit_to_the_bootstrap_filter`."""
         return self.fallback if has_failed or diagnostics.jumps.any() else None
 
     def _is_beaten(self, evidence: Evidence, rival: Estimator) -> bool:
+        """See `test_the_papers_nonlinear_benchmark`."""
         own, diagnostics = evidence.scatter, evidence.diagnostics
         limit = PLAINLY_GOOD * max(1, evidence.num_rows / 1000) ** 0.5
         is_quiet = own.value_deviation < limit and own.variance < 0.1 * len(own.mean)
@@ -57,7 +59,10 @@ class ForLookahead(Estimator):
         return not own.variance * cost < evidence.scatter_of(rival).variance
 
     def _may_be_biased(self, evidence: Evidence) -> bool:
-        """By more than a dozen runs can show. The bound is that of `monte_carlo.scatter`."""
+        """By more than a dozen runs can show. The bound is that of `monte_carlo.scatter`.
+
+        See `test_fits_that_once_stopped_short`.
+        """
         own = evidence.scatter
         # Among several modes, the weights that matter are too rare for those runs to meet.
         is_uneven = own.value_deviation > UNEVEN and evidence.diagnostics.may_have_modes.any()

@@ -1,6 +1,7 @@
 """A default fit changes its filter where the first choice does not serve."""
 
 import fits
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,12 +10,13 @@ from fits import KEY
 import qngp_jax as qn
 from benchmarks.identify import trust
 from qngp_jax.identify import phases
+from qngp_jax.identify.climbers.quasi_newton import QNGP
 from qngp_jax.policy import choose
 
 pytestmark = pytest.mark.slow
 
 
-def test_a_long_record_is_climbed_on_the_extended_filter_as_far_as_that_is_right(monkeypatch):
+def test_a_long_record_is_climbed_on_the_extended_filter(monkeypatch):
     def fitted(noise):
         model = qn.StateSpaceModel(
             lambda p: qn.Normal(0.0, noise),
@@ -73,3 +75,20 @@ def test_histories_grow_until_the_likelihood_settles(monkeypatch):
     fit = qn.fit(model, {"leap": 3.0}, y, key=KEY)
     exact = qn.log_likelihood(model, fit.params, y, key=KEY, num_particles=400_000)
     assert fit.converged and fit.num_particles > 4 and abs(fit.log_likelihood - exact) < 0.1
+
+
+def test_one_newton_step_ends_a_quiet_fit(float32, lenient_ranks, monkeypatch):
+    """Which spares it the seconds that the noisy optimiser takes to compile."""
+    monkeypatch.setattr(QNGP, "advance", lambda *_: pytest.fail("the optimiser was needed"))
+    for seed in range(6):
+        assert trust.fitted("counts", seed, *trust.problem("counts", seed)).converged
+
+
+def test_a_rough_likelihood_gets_more_replicates(monkeypatch):
+    def errors():
+        keys, held = jax.random.split(KEY, 12), {"fixed": list(fits.START), "method": "bootstrap"}
+        return [fits.fit(key=key, num_particles=100, **held).log_likelihood_error for key in keys]
+
+    usual = np.mean(errors())
+    monkeypatch.setattr(phases, "ROUGH_VALUE", np.inf)
+    assert usual < 0.9 * np.mean(errors())

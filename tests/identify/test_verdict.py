@@ -196,3 +196,10 @@ def test_a_flat_top_that_falls_further_out_is_identifiable(options):
     reach = np.diff(np.log([limit["a"] for limit in result.intervals()])) / 2
     assert result.converged and 2.9 < reach < 4
     assert abs(result.stderr["b"] * 20**0.5 - 1) < 0.1
+
+
+def test_exact_errors_are_those_of_the_curvature_at_the_top():
+    """Four rows leave the likelihood of a scale far from a parabola."""
+    model = regression(lambda p, t: qn.Normal(0.0, p["s"]), {"s": qn.positive})
+    found = qn.fit(model, {"s": 1.0}, np.array([0.5, -2.0, 1.0, 0.3]), key=KEY)
+    assert found.stderr["s"] == pytest.approx(float(found.params["s"]) / 8**0.5, 1e-3)

@@ -81,6 +81,8 @@ class BHHH(Climber):
         """A parameter that barely shows gets a huge step, to where it no longer shows at all.
 
         The value need not fall, since the other parameters gain meanwhile.
+
+        See `test_a_regime_that_barely_shows_is_not_thrown_out_of_sight`.
         """
         has_vanished = np.diag(evaluation.outer_products) < VANISHED * np.diag(self.outer_product)
         is_far = np.abs(self.point - self.estimate) > 2 * np.abs(self.estimate)
@@ -94,7 +96,10 @@ class BHHH(Climber):
         return memory * np.outer(kept, kept) * self.outer_product + (1 - memory) * outer_product
 
     def _is_huge(self, evaluation: Evaluations) -> np.ndarray:
-        """Which noise levels are so small that nothing else matters yet."""
+        """Which noise levels are so small that nothing else matters yet.
+
+        See `test_a_level_that_starts_a_thousand_deviations_away`.
+        """
         squares = np.diag(evaluation.outer_products) / self.num_steps
         is_offset = (squares > 100) & (self._unanimity(evaluation) > 0.6)
         return self.is_bounded & ((squares > HUGE) | is_offset)

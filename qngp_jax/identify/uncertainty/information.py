@@ -123,7 +123,10 @@ def _reach(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
 
 
 def _shortened(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it."""
+    """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it.
+
+    See `test_a_vague_logarithm_keeps_its_error`.
+    """
     return axes / np.clip(_reach(axes, is_bounded) / QUADRATIC_REACH, 1, 1.7)
 
 
@@ -199,7 +202,10 @@ def _scaled_curvature(
 def _limiting(
     objective: Objective, point: np.ndarray, axes: np.ndarray, deviation: float
 ) -> np.ndarray | None:
-    """The axes for differences of no length, by Richardson's extrapolation; None on a kink."""
+    """The axes for differences of no length, by Richardson's extrapolation; None on a kink.
+
+    See `test_exact_errors_are_those_of_the_curvature_at_the_top`.
+    """
     radius, last, best = RADIUS, None, (0.1, None)
     for _ in range(MOST_SHORTENINGS):
         radius /= 3
@@ -231,7 +237,10 @@ def _is_a_bowl(probes: Probes, height: float) -> bool:
 def _falls_both_ways(
     objective: Objective, point: np.ndarray, level: tuple[float, float], axes: np.ndarray
 ) -> np.ndarray:
-    """A shelf that runs off to infinity has curvature too, from its one edge."""
+    """A shelf that runs off to infinity has curvature too, from its one edge.
+
+    See `test_a_ridge_is_found_where_it_turns_back`.
+    """
     shares = RADIUS / np.maximum(1, _reach(axes, objective.is_bounded) / 4)
     values = np.nan_to_num(_probe(objective, point, (shares * axes).T).values, nan=-np.inf)
     return values.max(axis=0) < level[0] - ridges.EXACTLY_LEVEL * shares**2 + 3 * level[1]

@@ -25,7 +25,10 @@ def _shortest_mean(rows: np.ndarray) -> np.ndarray:
 def tops_a_kink(
     objective: Objective, point: np.ndarray, value: float, axes: np.ndarray, tolerance: float
 ) -> bool:
-    """For a likelihood without noise. The columns of `axes` are one standard error long."""
+    """For a likelihood without noise. The columns of `axes` are one standard error long.
+
+    See `test_a_maximum_on_a_kink_is_recognised`.
+    """
     size = axes.shape[1]
     steps = RADIUS * objective.random().normal(size=(2 * size + 2, size)) @ axes.T
     around = objective(point + np.vstack([steps, -steps])).usable()

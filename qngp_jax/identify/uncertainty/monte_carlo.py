@@ -62,11 +62,15 @@ def _squared_bias(values: np.ndarray, scores: np.ndarray) -> float:
 
 
 def is_biased(measured: Scatter, tolerance: float) -> bool:
+    """See `test_more_particles_for_a_bias`."""
     return measured.squared_bias / 2 > 2 * tolerance
 
 
 def loses_track(replicates: Evaluations, measured: Scatter) -> bool:
-    """Whether the log-likelihood scatters widely, and the filter collapses or its score is wild."""
+    """Whether the log-likelihood scatters widely, and the filter collapses or its score is wild.
+
+    See `test_a_second_annealing_begins_elsewhere`.
+    """
     collapses = (replicates.diagnostics.has_collapsed.mean(axis=0) > 0.5).any()
     is_wild = measured.variance > 2 * len(measured.mean)
     return measured.value_deviation > 2 and bool(collapses or is_wild)

@@ -154,6 +154,8 @@ def without_ridges(
     """Moves each direction that is level along its crest from `resolved` to `flat`.
 
     `probes` are the steps that measured the curvature, and the gradients on both sides.
+
+    See `test_parameters_that_are_not_identifiable_are_named`.
     """
 
     # In units of what each parameter could move alone, a ridge is usually the longest axis.
