@@ -199,3 +199,12 @@ def test_fits_that_once_stopped_short(kind, seed, float32, lenient_ranks):
     """On a plateau that runs diagonally, and where a guide among modes had a biased score."""
     run = trust.one_run(kind, seed)
     assert run["converged"] and not run["warnings"] and run["short"] < trust.SHORT
+
+
+def test_steps_lengthen_where_they_agree():
+    """Far from a level with known noise, the scores' outer product overstates the curvature."""
+    model = regression(lambda p, t: qn.Normal(p["level"], 1.0))
+    state = first_state(qn.fit, model, {"level": 0.0}, 300 + np.sin(np.arange(50)), key=KEY)
+    climber = moves.approaching(state, state.estimate)
+    climbers = moves.climb(state, [climber], moves.is_settled, moves.MOST_APPROACH_STEPS)[1]
+    assert abs(climbers[0].estimate[0] - 300) < 10  # near enough for BFGS

@@ -89,7 +89,10 @@ class BHHH(Climber):
         return ~self.is_bounded & has_vanished & is_far
 
     def _blended(self, outer_product: np.ndarray) -> np.ndarray:
-        """A moving average that forgets at once what has become much smaller."""
+        """A moving average that forgets at once what has become much smaller.
+
+        See `test_a_ridge_is_found_where_it_turns_back`.
+        """
         old, new = np.diag(self.outer_product), np.diag(outer_product)
         kept = np.sqrt(np.minimum(1, 4 * new / np.where(old > 0, old, 1)))
         memory = MEMORY if self.footing.values else 0
@@ -126,7 +129,10 @@ class BHHH(Climber):
 
 
 def _adapted(step_size: float, agreement: float) -> float:
-    """Large residuals inflate the outer product, and then steps agree and must be longer."""
+    """Large residuals inflate the outer product, and then steps agree and must be longer.
+
+    See `test_steps_lengthen_where_they_agree`.
+    """
     if agreement > 0.7:
         return 1.5 * step_size
     if agreement < -0.8:

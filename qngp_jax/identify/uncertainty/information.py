@@ -125,7 +125,7 @@ def _reach(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
 def _shortened(axes: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """In a logarithm the likelihood soon ceases to be quadratic, and a long step overstates it.
 
-    See `test_a_vague_logarithm_keeps_its_error`.
+    See `test_parameters_that_are_not_identifiable_are_named`.
     """
     return axes / np.clip(_reach(axes, is_bounded) / QUADRATIC_REACH, 1, 1.7)
 
