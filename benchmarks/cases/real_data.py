@@ -32,6 +32,7 @@ class Case(NamedTuple):
 def grid_log_likelihood(phi, sigma, log_density, num_steps, points=300):
     """For a stationary AR(1) state; `log_density(t, grid)` is that of y[t]."""
     deviation = sigma / np.sqrt(1 - phi**2)
+    points = max(points, int(13 * min(deviation / sigma, 60)))  # to resolve one step's noise
     grid, width = np.linspace(-8 * deviation, 8 * deviation, points, retstep=True)
     moves = scipy.stats.norm.pdf(grid[None, :], phi * grid[:, None], sigma) * width
     mass, total = scipy.stats.norm.pdf(grid, 0, deviation) * width, 0.0

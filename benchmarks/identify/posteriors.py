@@ -84,11 +84,11 @@ def grids(args):
         "albacore": albacore(),
     }
     if not args.quick:
-        axes = {"phi": 1 - np.geomspace(0.16, 1e-3, 12), "sigma": np.geomspace(0.08, 0.42, 9)}
+        axes = {"phi": 1 - np.geomspace(0.16, 2.5e-4, 15), "sigma": np.geomspace(0.08, 0.42, 9)}
         cases["gbpusd"] = (
             real_data.gbpusd(),
             VOLATILITY,
-            axes | {"beta": np.geomspace(0.2, 2.5, 29)},
+            axes | {"beta": np.geomspace(0.1, 10, 51)},
         )
     rows = [[name, *against_a_grid(*given)] for name, given in cases.items()]
     header = "Data", "Converged", "Means, in deviations", "Deviations", "Log evidence"
