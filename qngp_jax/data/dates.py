@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import sys
+import zoneinfo
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -177,6 +178,20 @@ def _in_zone(instant: np.datetime64, zone: datetime.tzinfo) -> datetime.datetime
     return instant.astype("M8[us]").item().replace(tzinfo=datetime.UTC).astimezone(zone)
 
 
+def _zone_like(dates: Dates) -> datetime.tzinfo | None:
+    """Offsets that change name no zone, but one that changed with them foretells the next."""
+    changes = np.flatnonzero(np.diff(dates.local - dates.instants))[-4:]
+    around = dates[np.append(changes, [*(changes + 1), -1])]
+    for zone in map(
+        zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones()) if len(changes) else ()
+    ):
+        if [
+            _in_zone(t, zone).replace(tzinfo=None) for t in around.instants
+        ] == around.local.tolist():
+            return zone
+    return None
+
+
 def following(dates: Dates | None, count: int) -> np.ndarray | None:
     """The next local dates, if there is a rule for them."""
     if dates is not None and dates.frequency is not None:
@@ -187,10 +202,11 @@ def following(dates: Dates | None, count: int) -> np.ndarray | None:
         return None
     # Hours pass evenly when the clocks change, unless the past shows that they go by the clock.
     kinds = [len(np.unique(np.diff(times))) for times in (dates.local, dates.instants)]
-    if not (dates.zone and calendar.step and calendar.step % DAY and kinds[0] >= kinds[1]):
+    is_even = calendar.step and calendar.step % DAY and kinds[0] >= kinds[1]
+    if not is_even or not (zone := dates.zone or _zone_like(dates)):
         return calendar.following(count)
     instants = dates.instants[-1] + calendar.step * np.arange(1, count + 1)
-    return np.array([_in_zone(t, dates.zone).replace(tzinfo=None) for t in instants], "M8[us]")
+    return np.array([_in_zone(t, zone).replace(tzinfo=None) for t in instants], "M8[us]")
 
 
 def irregularity(name: str, dates: Dates) -> str | None:

@@ -19,7 +19,7 @@ DATE_LIKE = re.compile(
     r"|^\d{8}(T|$)|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d",
     re.IGNORECASE,
 )
-DAY_AND_MONTH = re.compile(r"(?<![\d:/.-])(\d\d?)([-/.])(\d\d?)\2\d\d")
+DAY_AND_MONTH = re.compile(r"(?<![\d:/.-])(\d\d?)([-/.])(\d\d?)\2(\d\d+)")
 PERIODS = (  # which are rewritten in ISO's own spelling
     (r"(\d{4})[- ]?Q([1-4])", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}-01"),
     (r"Q([1-4])[- ]?(\d{4})", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}-01"),
@@ -56,7 +56,8 @@ def _of_moments(moments: list[Any]) -> Dates:
     )
 
 
-def _parsed(text: str, is_day_first: bool) -> datetime.datetime | None:
+def _parsed(text: str, first: str = "month") -> datetime.datetime | None:
+    """`first` says what the first of three short numbers is."""
     from dateutil import parser, tz  # slow to import, and seldom needed
 
     for pattern, rewritten in PERIODS:
@@ -73,61 +74,76 @@ def _parsed(text: str, is_day_first: bool) -> datetime.datetime | None:
         # "Jan-20" is a month, and a zone's name alone does not give its offset.
         text = re.sub(r"^([A-Za-z]{3,9})[- ](\d\d)$", r"1 \1 \2", text)
         options: dict[str, Any] = {
-            "dayfirst": is_day_first,
+            "dayfirst": first == "day",
+            "yearfirst": first == "year",
             "tzinfos": lambda name, offset: None if offset is None else tz.tzoffset(None, offset),
         }
-        first, second = (
+        one, other = (
             parser.parse(text, default=datetime.datetime(year, 1, 1), **options) for year in (4, 8)
         )
     except (ValueError, OverflowError):
         return None
-    return first if first == second else None
+    return one if one == other else None
+
+
+def _readings(name: str, texts: list[Any], pairs: list[re.Match[str]]) -> dict[str, Dates]:
+    """By what comes first, for each order in which every number fits its place."""
+    fits = {
+        "month": all(int(match[1]) <= 12 for match in pairs),
+        "day": pairs and all(int(match[3]) <= 12 for match in pairs),
+        "year": pairs and all(int(m[3]) <= 12 and len(m[1]) == 2 == len(m[4]) for m in pairs),
+    }
+    found, unread = {}, dict[str, list[str]]()
+    for first in filter(fits.get, fits):
+        moments = [_parsed(text, first) if text else None for text in texts]
+        read = zip(texts, moments, strict=True)
+        unread[first] = [text for text, own in read if text and not (own and own.year in YEARS)]
+        if not unread[first]:
+            found[first] = _of_moments(moments)
+    if 0 < len(fewest := min(unread.values(), key=len, default=[])) < len(texts) / 10:
+        _checks.warn(
+            f"`{name}` has dates among its labels, but {fewest[0]!r} is none, {AS_GIVEN}. "
+            "Correct that label, or drop its row."
+        )
+    return found
+
+
+def _is_regular(dates: Dates) -> bool:
+    calendar = calendar_of(dates[~np.isnat(dates.instants)])
+    return calendar is not None and not calendar.num_absent
+
+
+def _plausibility(dates: Dates) -> tuple[bool, bool, int]:
+    """Dates that are misread skip, go to and fro, and sprawl."""
+    instants = dates.instants[~np.isnat(dates.instants)].astype(np.int64)
+    is_sorted = (np.diff(instants) >= 0).all() or (np.diff(instants) <= 0).all()
+    return _is_regular(dates), bool(is_sorted), 0 if is_sorted else -np.ptp(instants)
 
 
 def _of_text(name: str, labels: list[Any]) -> Dates | None:
     texts = [label and label.strip() for label in labels]
-    if not any(_parsed(text, False) for text in filter(None, texts[:3] + texts[-3:])):
+    if not any(map(_parsed, filter(None, texts[:3] + texts[-3:]))):
         return None
     pairs = [m for text in filter(None, texts) if (m := DAY_AND_MONTH.search(text))]
-    # A year comes last where both of the others could be a day, and each number fits its place.
-    orders = [
-        is_day_first
-        for is_day_first in ((False, True) if pairs else (False,))
-        if all(int(match[3 if is_day_first else 1]) <= 12 for match in pairs)
-    ]
-    readings = []
-    for is_day_first in orders:
-        moments = [_parsed(text, is_day_first) if text else None for text in texts]
-        pairs_read = zip(texts, moments, strict=True)
-        unread = [
-            text for text, moment in pairs_read if text and not (moment and moment.year in YEARS)
-        ]
-        if 0 < len(unread) < len(texts) / 10:
-            _checks.warn(
-                f"`{name}` has dates among its labels, but {unread[0]!r} is none, {AS_GIVEN}. "
-                "Correct that label, or drop its row."
-            )
-        if unread:
-            return None
-        readings.append(_of_moments(moments))
-    if readings and (known := _NEAR.get()) is not None:
-        return min(readings, key=lambda own: np.nanmax(np.abs(own.local - known)))
-    if len(readings) == 2 and not np.array_equal(readings[0].local, readings[1].local, True):
-        readings = [dates for dates in readings if _is_regular(dates)]
-    elif readings:
+    if not (found := _readings(name, texts, pairs)):
+        return None
+    if (known := _NEAR.get()) is not None:
+        return min(found.values(), key=lambda own: np.nanmax(np.abs(own.local - known)))
+    # A short year seldom comes first, so that reading must be the better one outright.
+    if (rare := found.pop("year", None)) and all(
+        _plausibility(rare) > _plausibility(own) for own in found.values()
+    ):
+        return rare
+    readings = list(found.values())
+    if np.array_equal(readings[0].local, readings[-1].local, equal_nan=True):
         return readings[0]
-    if len(readings) == 1:
+    if len(readings := list(filter(_is_regular, readings))) == 1:
         return readings[0]
     _checks.warn(
         f"The dates of `{name}`, such as {pairs[0].string!r}, do not show which number is the day "
         f"and which the month, {AS_GIVEN}. Convert them, as with pandas.to_datetime(dayfirst=True)."
     )
     return None
-
-
-def _is_regular(dates: Dates) -> bool:
-    calendar = calendar_of(dates[~np.isnat(dates.instants)])
-    return calendar is not None and not calendar.num_absent
 
 
 def _zone(name: str) -> datetime.tzinfo | None:

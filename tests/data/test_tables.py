@@ -220,6 +220,20 @@ def test_dates_in_any_spelling_order_and_container(spelling):
         assert_array_equal(found.time, days)
 
 
+@pytest.mark.parametrize("spelling", ["%y/%m/%d", "%y-%m-%d", "%d/%m/%y", "%m-%d-%y"])
+def test_a_short_year_is_found_in_either_place(spelling):
+    days, random = pd.date_range("2024-01-05", periods=90), np.random.default_rng(0)
+    uneven = np.sort(random.choice(90, 30, replace=False))
+    for rows in (np.arange(90)[::-1], uneven, random.permutation(uneven)):
+        assert_array_equal(index_dates(days[rows].strftime(spelling)).local, days[rows])
+
+
+def test_offsets_that_have_changed_foretell_the_next_change():
+    hours = pd.date_range("2024-03-30", "2024-10-27 04:00", freq="h", tz="Europe/Berlin")
+    past = index_dates(pd.Index([hour.isoformat() for hour in hours[:-6]]))
+    assert_array_equal(dates.following(past, 6), hours[-6:].tz_localize(None))
+
+
 def test_periods_as_text_and_other_kinds_of_index():
     months, quarters = (pd.date_range("2020", periods=14, freq=freq) for freq in ("MS", "QS"))
     for spelling in ("%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%YM%m", "%d/%m/%Y"):
