@@ -100,3 +100,23 @@ def test_the_excess_loss_is_calibrated_where_some_directions_are_slow():
 
     result = qn.minimize(fun, np.ones(200), key=jax.random.key(0), max_evaluations=3000)
     assert 0.5 < result.excess_loss / (curvature @ result.params**2 / 2) < 2
+
+
+def test_the_excess_loss_is_calibrated_while_the_noise_dies_down():
+    precision, below = np.geomspace(3, 3e5, 18), np.tril_indices(18, -1)
+
+    def root(p):
+        return jnp.diag(jnp.exp(p["log"])).at[below].set(p["below"])
+
+    def negative_elbo(p, key):
+        z = p["mean"] + root(p) @ jax.random.normal(key, (18,)) - 10 / np.sqrt(precision)
+        return precision @ z**2 / 2 - p["log"].sum()
+
+    start, shares = {"mean": np.zeros(18), "log": np.full(18, -2.0), "below": np.zeros(153)}, []
+    for key in jax.random.split(jax.random.key(0), 5):
+        result = qn.minimize(negative_elbo, start, key=key, max_evaluations=1500)
+        p = result.params
+        squares = (p["mean"] - 10 / np.sqrt(precision)) ** 2 + np.sum(root(p) ** 2, axis=1)
+        divergence = np.sum(precision * squares - 1 - np.log(precision) - 2 * p["log"]) / 2
+        shares.append(result.excess_loss / divergence)
+    assert 0.5 < np.median(shares) < 2

@@ -85,6 +85,10 @@ def _large_excess_loss(state: QNGPState, box: Box | None, x: Parts) -> jax.Array
     noise = total(scatter, x, centre, steps.momentum, steps.last_step)
     slopes = total(lambda g, v: ratio(g**2, v), mean, steps.energy) / parts.size(mean)
     noisy = noise * (slopes + 1 / effective_count(state))
+    # While the noise dies down, the average holds the errors of louder times, up to the iterates'.
+    recent = total(lambda m, v: ratio(m**2, v), steps.momentum, steps.energy)
+    steady = total(jnp.sign, steps.energy) * (1 - adaptive.MOMENTUM) / (1 + adaptive.MOMENTUM)
+    noisy = jnp.maximum(noisy, jnp.minimum(noisy * ratio(steady, recent), steps.spread / 2))
     return jnp.where(state.calibration.is_noisy != 0, noisy, quiet)
 
 
