@@ -20,7 +20,7 @@ from qngp_jax.data import groups, guessing, tables
 from qngp_jax.data.prepare import Prepared, prepare
 from qngp_jax.filters import devices
 from qngp_jax.filters.frames import BySeries
-from qngp_jax.filters.ragged import Group
+from qngp_jax.filters.ragged import Group, of_like_length
 from qngp_jax.filters.timeline import Rows, take
 from qngp_jax.identify import fitting, kept_data, progress
 from qngp_jax.identify.climbers import batch
@@ -105,7 +105,7 @@ def _together(model: Any, starts: list[Any], held: list[Any], key: Any, settings
     layout = problem.parameterisation
     estimator = choose.for_fit(data, settings.for_filter, layout.held)
     is_plain = estimator.filter.is_differentiable and estimator.filter.method != "switching"
-    is_plain &= len(data.series) == len(held) and max(len(one.y) for one in data.series) <= LONGEST
+    is_plain &= len(data.series) == len(held)
     each = [
         problem.held
         if own is starts[0]
@@ -197,16 +197,36 @@ def _each_series(y: Any, inputs: Any, by: Any) -> tuple[list[Any], list[Any]]:
     return list(zip(y, inputs, strict=True)), ids or [None] * len(y)
 
 
-def _is_ordinary(y: Any) -> bool:
-    """Whether it can be read, so that it cannot spoil the reading of a batch."""
+def _ordinary_length(y: Any) -> int:
+    """Its rows, or zero if it cannot be read and so would spoil the reading of a batch."""
     try:
         own = jax.tree.leaves(
             tables.opened("y", y) if not isinstance(y, list) else tables.read("y", y)
         )
         numbers = [np.asarray(t.values, float) for t in own if t.columns is None]
     except (TypeError, ValueError, AttributeError):
-        return False
-    return all(len(a) > 1 and np.isfinite(a).any() and not np.isinf(a).any() for a in numbers)
+        return 0
+    return len(own[0]) * all(np.isfinite(a).any() and not np.isinf(a).any() for a in numbers)
+
+
+def _in_batches(model: Any, params: Any, held: list[Any], key: Any, settings: Settings) -> Any:
+    """Yields places and estimates. Series of like lengths share a batch."""
+    starts, lengths = {}, np.array([_ordinary_length(y) for y, _ in held])
+    for i in np.flatnonzero((lengths > 1) & (lengths <= LONGEST)).tolist():
+        with contextlib.suppress(TypeError, ValueError):
+            starts[i] = guessing.completed(model, params, *held[i], None)
+    places = np.array(list(starts), int)
+    for group in (places[own].tolist() for own in of_like_length(lengths[places])):
+        found = {}
+        with (
+            contextlib.suppress(TypeError, ValueError, _narrowing.TooCoarse),
+            _narrowing.insisting(),
+            np.errstate(all="ignore"),
+        ):
+            if len(group) >= FEWEST:
+                own = [starts[i] for i in group], [held[i] for i in group]
+                found = _together(model, *own, key, settings)
+        yield from ((group[place], estimate) for place, estimate in found.items())
 
 
 def fit_each(
@@ -250,20 +270,7 @@ def fit_each(
     )
     is_usual &= all(own is None for own in (settings.log_prior, settings.optimizer, settings.mesh))
     try:
-        starts = {}
-        for i in (i for i, own in enumerate(held) if is_usual and _is_ordinary(own[0])):
-            with contextlib.suppress(TypeError, ValueError):
-                starts[i] = guessing.completed(model, params, held[i][0], held[i][1], None)
-        if len(starts) >= FEWEST:
-            with (
-                contextlib.suppress(TypeError, ValueError, _narrowing.TooCoarse),
-                _narrowing.insisting(),
-                np.errstate(all="ignore"),
-            ):
-                together = _together(
-                    model, list(starts.values()), [held[i] for i in starts], key, settings
-                )
-                found = {list(starts)[place]: own for place, own in together.items()}
+        found.update(_in_batches(model, params, held, key, settings) if is_usual else ())
         with progress_bar(
             settings.progress, total=len(held), initial=len(found), unit=" fits"
         ) as bar:

@@ -1,3 +1,5 @@
+import warnings
+
 import fits
 import linear
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 from fits import KEY, START
 
 import qngp_jax as qn
-from qngp_jax.identify import fitting
+from qngp_jax.identify import each, fitting
 
 SERIES = [linear.data(linear.SCALAR_PARAMS, 70 + seed, seed=seed) for seed in range(12)]
 
@@ -32,3 +34,12 @@ def test_a_long_table_gives_each_its_id():
     by_id = {one.id: one for one in found}
     assert by_id["b"].log_likelihood == pytest.approx(fits.fit().log_likelihood)
     assert by_id["a"].params["r"] > 1.5 * by_id["b"].params["r"]
+
+
+def test_one_long_series_is_not_padding_for_the_short_ones(monkeypatch):
+    sizes, evaluated = set(), each._evaluated
+    monkeypatch.setattr(each, "_evaluated", lambda *a: sizes.add(a[2].size) or evaluated(*a))
+    series = [*SERIES, linear.data(linear.SCALAR_PARAMS, 2000)]
+    with warnings.catch_warnings(action="ignore"):
+        assert qn.fit_each(linear.SCALAR, START, series, key=KEY, fixed="m")[-1].converged
+    assert sizes and max(sizes) < 100
