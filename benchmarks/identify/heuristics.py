@@ -15,6 +15,7 @@ from benchmarks.cases.trust_cases import KINDS
 from benchmarks.identify import trust
 
 MOST_REPEATS = 4  # of each kind of model, among the fits in which a heuristic acts
+PATIENCE = 150  # seconds, for a test that otherwise takes under a minute
 
 
 def outcome(name, seed):
@@ -66,11 +67,16 @@ def failing_test(heuristic, store):
     def status():
         paths = [p for p in report.ROOT.glob("tests/**/*.py") if f"{names[0]}(" in p.read_text()]
         given = {"env": os.environ | {"QNGP_WITHOUT": heuristic}, "capture_output": True}
-        return subprocess.run([*command, f"{paths[0]}::{names[0]}"], **given).returncode
+        try:
+            test = f"{paths[0]}::{names[0]}"
+            return subprocess.run([*command, test], timeout=PATIENCE, **given).returncode
+        except subprocess.TimeoutExpired:
+            return "hangs"
 
     if not names:
         return "none named"
-    return "fails" if report.remembered(store, (heuristic, names[0]), status) == 1 else "passes"
+    found = report.remembered(store, (heuristic, names[0]), status)
+    return {0: "passes", 1: "fails"}.get(found, found)
 
 
 def row(heuristic, found):
