@@ -155,3 +155,15 @@ def test_two_modes_are_weighed():
 def test_paretos_k(shape):
     weights = scipy.stats.genpareto.rvs(shape, size=100_000, random_state=0)
     assert sampling.pareto_k(weights) == pytest.approx(shape, abs=0.15)
+
+
+def test_the_deviation_of_a_long_tail():
+    def height(points):
+        return -np.sum(points**2, axis=1) / 2
+
+    first, exact = mixture.Mixture.around(np.zeros(2), np.eye(2)), scipy.stats.lognorm(1.3).std()
+    for random in np.random.default_rng(0).spawn(8):
+        found = sampling.Sampler(height, random, lambda _: None, lambda x: np.exp(1.3 * x))
+        points, weights, *_ = found.run(first, 2000)
+        spread = np.cov(np.exp(1.3 * points[:, 0]), aweights=weights) ** 0.5
+        assert spread == pytest.approx(exact, 0.1)

@@ -13,7 +13,7 @@ from qngp_jax.identify.objective import Objective
 from qngp_jax.identify.parameterisation import flat_values
 from qngp_jax.identify.posterior.mixture import Mixture
 from qngp_jax.identify.posterior.result import Posterior
-from qngp_jax.identify.posterior.sampling import Sample, Sampler, resampled
+from qngp_jax.identify.posterior.sampling import Sample, Sampler, remoteness, resampled
 from qngp_jax.policy import choose
 from qngp_jax.programs import staging
 
@@ -171,7 +171,10 @@ def posterior(
         assert problem.prior is not None
         objective = Objective.of(problem._replace(prior=None), estimator, ledger).warmed(near)
         target, random = _Target(objective, problem.prior, near), objective.random()
-        sampler, improper, was_cut_short = Sampler(target, random, ledger.announce), [], False
+        sampler = Sampler(
+            target, random, ledger.announce, lambda own: target.values(own)[0][:, problem.is_free]
+        )
+        improper, was_cut_short = [], False
         try:
             sample = sampler.run(_first_proposal(fit, target), num_draws)
             improper = _unbounded_mass(fit, target, sample) if sample else []
@@ -188,7 +191,10 @@ def posterior(
             )
         is_kept = sample.weights > 0
         values, weights = target.values(sample.points[is_kept])[0], sample.weights[is_kept]
-        gaps = values - weights @ values
+        order = np.argsort(remoteness(values, weights))  # so that the draws have the tails' share
+        values, weights = values[order], weights[order]
+        mean = values[0] + weights @ (values - values[0])
+        gaps = values - mean
         errors = np.sqrt(
             weights @ gaps**2 / sample.ess if sample.is_tempered else weights**2 @ gaps**2
         )
@@ -206,6 +212,7 @@ def posterior(
             method="tempered SMC" if sample.is_tempered else "importance sampling",
             num_evaluations=ledger.num_evaluations,
             _fit=fit,
+            _moments=(layout.to_tree(mean), layout.to_tree(np.sqrt(weights @ gaps**2))),
         )
     for message in concerns:
         _checks.warn(message)

@@ -8,7 +8,7 @@ import numpy as np
 FREEDOM = 6.0
 MOST_PARTS = 8
 NUM_SWEEPS = 25
-SPARE = (0.06, 2.5)  # the share and the relative width of one more part, for the tails
+SPARE = (0.1, 4.0)  # the share and the relative width of one more part, for the tails
 
 
 def log_sum(values: np.ndarray, axis: int = 0) -> np.ndarray:

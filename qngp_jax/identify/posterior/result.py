@@ -105,6 +105,19 @@ class Posterior(Draws):
     method: str
     num_evaluations: int
     _fit: Estimate
+    _moments: tuple[Any, Any]
+
+    @property
+    def mean(self) -> Any:
+        """Shaped like one draw. It comes from the weighted points, which know the tails better."""
+        return self._moments[0]
+
+    @property
+    def std(self) -> Any:
+        """Likewise."""
+        return self._moments[1]
+
+    value, stderr = mean, std
 
     def _notes(self) -> list[str]:
         return [

@@ -21,6 +21,9 @@ GOOD_SHARE = 0.55  # of effective draws, at which the proposal is left as it is
 LEAST_SHARE = 0.08  # below which importance sampling is given up
 HEAVY = 0.7  # Pareto's k, beyond which the weights' mean cannot be trusted
 MOST_FOR_A_DRAW = 4  # evaluations in the last round
+TAIL = 1.2  # a remoteness beyond which the proposal is drawn outwards, in proportion to it
+MOST_STRESS = 1000.0
+UNSTEADY = 50.0  # the error variance of a variance: 25 times that of as many normal draws
 MOST_STAGES = 40
 MOST_MOVES = 20  # in a stage
 MIXED = 0.25  # the correlation with where they began, at which particles have moved enough
@@ -75,6 +78,17 @@ def resampled(weights: np.ndarray, count: int, random: np.random.Generator) -> n
     return random.permutation(np.minimum(places, np.flatnonzero(weights)[-1]))
 
 
+def _squares(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the distances from the mean, in deviations."""
+    values = np.where(weights[:, None] > 0, values, values[np.argmax(weights)])
+    squares = (values - weights @ values) ** 2
+    return squares / (weights @ squares + 1e-300)
+
+
+def remoteness(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return _squares(values, weights).mean(axis=1)
+
+
 def _weighed(points: np.ndarray, log_weights: np.ndarray) -> Sample:
     weights, ess, count = normalised(log_weights), _effective(log_weights), len(points)
     error, k = np.sqrt(max(1 / ess - 1 / count, 0)), pareto_k(weights)
@@ -86,6 +100,7 @@ class Sampler:
     log_density: Callable[[np.ndarray], np.ndarray]
     random: np.random.Generator
     announce: Callable[[str], None]
+    values_of: Callable[[np.ndarray], np.ndarray] = np.asarray  # whose moments are wanted
     latest: Sample | None = None  # for an interrupt
 
     def _adapted(self, proposal: Mixture) -> Mixture:
@@ -101,9 +116,12 @@ class Sampler:
             each = np.array([own[2].log_density(points) for own in rounds])
             log_weights = values - log_sum(each) + np.log(len(rounds))
             self.latest = _weighed(points, log_weights)._replace(has_covered=False)
-            share = _effective(rounds[-1][1] - each[-1, -count:]) / count
             power = _power_for(log_weights, min(count / 5, np.isfinite(values).sum() / 2))
-            proposal = Mixture.fitted(points, normalised(power * log_weights), self.random)
+            # A long tail holds little mass but much of the variance, so it gets more draws.
+            distances = remoteness(self.values_of(points), normalised(power * log_weights))
+            stress = np.log(np.clip(distances / TAIL, 1, MOST_STRESS))
+            share = _effective(rounds[-1][1] - each[-1, -count:] + stress[-count:]) / count
+            proposal = Mixture.fitted(points, normalised(power * log_weights + stress), self.random)
             num_idle = 0 if power < 1 or share > 1.1 * best else num_idle + 1
             best = max(best, share)
             if (share > GOOD_SHARE and len(rounds) > 1) or num_idle >= 3:
@@ -170,7 +188,9 @@ class Sampler:
             found = _weighed(points, log_weights)
             self.latest = found._replace(has_covered=False)
             is_hopeless = len(points) >= wanted and found.ess < LEAST_SHARE * len(points)
-            if is_hopeless or (found.ess >= wanted and found.pareto_k < HEAVY):
+            squares = _squares(self.values_of(points), found.weights)
+            is_steady = np.max(found.weights**2 @ (squares - 1) ** 2) < UNSTEADY / wanted
+            if is_hopeless or (found.ess >= wanted and found.pareto_k < HEAVY and is_steady):
                 break
         # Where no weight is more than a few times the mean, the tail's shape says nothing.
         is_tame = found.pareto_k < HEAVY or found.weights.max() < 5 / wanted
