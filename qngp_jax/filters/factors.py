@@ -15,6 +15,7 @@ from qngp_jax import _linalg
 from qngp_jax.programs.tracing import closure_converted
 
 SMALL = 4  # up to this size, elementwise arithmetic fuses and beats a library's call
+MANY_ROWS = 16  # from which a library's factorisation is quicker than our own reflections
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -104,6 +105,9 @@ def without_rounding(values: jax.Array, terms: jax.Array) -> jax.Array:
 
 def rotation(factor: jax.Array) -> jax.Array:
     """Orthonormal columns that span the rows. Sorting and pivoting keep the small ones accurate."""
+    if len(factor) < MANY_ROWS:
+        both = jnp.vstack([factor, jnp.eye(factor.shape[1], dtype=factor.dtype)])
+        return compress(both, len(factor))[0][len(factor) :]
     order = jnp.argsort(-jnp.max(jnp.abs(factor), axis=0))
     return _linalg.pivoted_basis(factor.T[order])[jnp.argsort(order)]
 

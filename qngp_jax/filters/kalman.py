@@ -28,7 +28,7 @@ from qngp_jax.filters.readers.bands import band_of
 from qngp_jax.filters.timeline import Moment, Rows
 from qngp_jax.programs import loops, staging
 
-MANY_STATES = 8  # from which a library's factorisation is quicker than our own reflections
+MANY_STATES = 8  # from which it pays to keep each step's rotation for the score
 
 
 def linearised(function: Callable[[jax.Array], Belief], x: jax.Array) -> tuple[jax.Array, Belief]:

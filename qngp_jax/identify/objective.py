@@ -331,5 +331,12 @@ class Objective:
         starts, draws = [self._start(near, self.warm_start)], self.ledger.fresh_draws(len(points))
         return self._launches(points, draws, starts * len(points), "value", False)
 
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        """Values, without their scores if leaving those out compiles nothing."""
+        is_driven = all(devices.is_driven(own.rows, self.problem.mesh) for own in self.groups)
+        if is_driven and self.estimator.is_exact and not self.estimator.filter.takes_warm_start:
+            return self.values(points, points[0])
+        return self(points).values
+
     def warmed(self, point: np.ndarray) -> "Objective":
         return dataclasses.replace(self, warm_start=self._start(point, self.warm_start))

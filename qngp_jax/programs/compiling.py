@@ -32,7 +32,7 @@ OPTIONS: dict[str, Any] = {
 }
 MARKED_VERSIONS = [(0, 10)]
 LARGEST_ARRAY = 2**14  # elements that a step computes at once; beyond it, tasks cost little
-LARGEST_PRODUCT = 2**9  # multiplications in one matrix product; larger ones call a library
+LARGEST_PRODUCT = 2**12  # multiplications in one matrix product; a library is quicker for more
 CALLS = "closed_call cond custom_jvp_call custom_vjp_call jit scan while"
 PLAIN = (
     "abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp "
@@ -82,7 +82,8 @@ def _is_small(equation: Any) -> bool:
     name = equation.primitive.name
     if name not in _ALLOWED or equation.effects:
         return False
-    size = max((var.aval.size for var in equation.outvars), default=0)
+    written = equation.invars[1:2] if name == "dynamic_update_slice" else equation.outvars
+    size = max((var.aval.size for var in written), default=0)
     if name == "dot_general":
         shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
         return size * math.prod(shape[axis] for axis in summed) <= LARGEST_PRODUCT

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from qngp_jax.programs import compiling
+from qngp_jax.programs import compiling, loops
 
 
 def powers(step, x):
@@ -30,3 +30,15 @@ def test_loops_give_the_same_as_one_kernel_or_are_left_alone(step, is_marked):
     assert ("xla_cpu_small_call" in lowered.as_text()) == is_marked
     found = map(compiling.Launcher(lambda x: powers(step, x), lambda: None), starts)
     np.testing.assert_allclose(list(found), [powers(step, x) for x in starts], rtol=1e-9)
+
+
+@pytest.mark.skipif(
+    jax.__version_info__[:2] not in compiling.MARKED_VERSIONS, reason="this JAX has no marks"
+)
+def test_a_long_record_does_not_make_its_steps_large():
+    def sums(x):
+        return loops.scan(lambda total, row: (total + row,) * 2, x[0] * 0, x, len(x) - 5)[1]
+
+    x, launcher = np.ones((4 * compiling.LARGEST_ARRAY, 2)), compiling.Launcher(sums, lambda: None)
+    assert "xla_cpu_small_call" in launcher.jitted.lower(x).as_text()
+    np.testing.assert_array_equal(launcher(x)[:-5], x.cumsum(axis=0)[:-5])

@@ -227,7 +227,7 @@ def off_a_saddle(state: FitState) -> Found:
     ways = np.vstack([mixes / np.linalg.norm(mixes, axis=1, keepdims=True) @ axes.T, axes.T[-3:]])
     steps, bar, higher = np.vstack([ways, -ways]), height + tolerance + 3 * noise, []
     for _ in range(MOST_SHRINKS if objective.estimator.is_smooth else 1):
-        values = np.nan_to_num(objective(state.estimate + steps).values, nan=-np.inf)
+        values = np.nan_to_num(objective.heights(state.estimate + steps), nan=-np.inf)
         higher = [state.estimate + steps[np.argmax(values)]] if values.max() > bar else []
         # A step that falls may have passed over the rise.
         steps = steps[values < 2 * height - bar] / 3

@@ -32,7 +32,7 @@ def walk(
 
     def values_at(offsets: list[float]) -> dict[float, float]:
         points = point + np.outer(offsets, np.arange(len(point)) == index)
-        values = objective(points).values
+        values = objective.heights(points)
         return dict(zip(offsets, np.where(values < np.inf, values, -np.inf), strict=True))
 
     def has_fallen(offset: float) -> bool:
