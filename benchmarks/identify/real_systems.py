@@ -1,8 +1,11 @@
 """A long record, a slow simulator, differential equations, and errors under the wrong noise."""
 
+import contextlib
+import pkgutil
 import re
 import time
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -119,6 +122,32 @@ def equations(args):
     report.table("equations", header, rows, args)
 
 
+def overheads(args):
+    """The share of a second fit that goes on its filter and its score, and not on its estimate."""
+    cases = {"gbpusd": real_data.gbpusd(), "polio": real_data.polio()}
+    cases |= {name: long_and_slow.equation(name) for name in ("sine", "two wells")}
+    rows, spent = [], []
+
+    def timed(function):
+        def call(*arguments):
+            began = time.perf_counter()
+            found = function(*arguments)
+            spent.append(time.perf_counter() - began)
+            return found
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for name in ("search.moves.replicate", "search.tuning.refinement", "phases._wrong_scores"):
+            path = f"qngp_jax.identify.{name}"
+            stack.enter_context(mock.patch(path, timed(pkgutil.resolve_name(path))))
+        for name, case in list(cases.items())[: 1 if args.quick else None]:
+            fitted(case)
+            spent.clear()
+            rows.append([name, seconds := fitted(case)[1], f"{sum(spent) / seconds:.0%}"])
+    report.table("overheads", ["Series", "Seconds", "Choosing, audits and noise"], rows, args)
+
+
 def robust(args):
     """A first-order system with an input, whose model has white, normal noise."""
     model = qn.StateSpaceModel(
@@ -152,7 +181,7 @@ def robust(args):
 def main():
     args = report.options(__doc__, only="")
     warnings.simplefilter("ignore")
-    for study in (equations, emps, robust, blowflies):
+    for study in (equations, overheads, emps, robust, blowflies):
         if re.search(args.only, study.__name__):
             study(args)
 

@@ -32,6 +32,15 @@ def _names(held: Any) -> list[Any]:
     return [*(held.cells if isinstance(held.cells, dict) else ()), *levels]
 
 
+def _clock(held: Any) -> Any:
+    """The name of its column of times, if it has one."""
+    return next((own for own in _names(held) if str(own).lower() == TIME), None)
+
+
+def _times(held: Any) -> np.ndarray | None:
+    return None if (clock := _clock(held)) is None else _labels(held, clock)
+
+
 def _rows_by_id(name: str, held: Any, ids: np.ndarray) -> dict[Any, np.ndarray]:
     """In the order of the ids if they have one, so that the rows' own order cannot matter."""
     found: dict[Any, list[int]] = {}
@@ -45,9 +54,7 @@ def _rows_by_id(name: str, held: Any, ids: np.ndarray) -> dict[Any, np.ndarray]:
         order = sorted(found)
     except TypeError:
         order = sorted(found, key=repr)
-    clock = next((own for own in _names(held) if str(own).lower() == TIME), None)
-    times = None if clock is None else _labels(held, clock)
-    each = {label: np.array(found[label]) for label in order}
+    each, times = {label: np.array(found[label]) for label in order}, _times(held)
     if times is None or times.dtype.kind not in "iufm":
         return each
     return {label: rows[np.argsort(times[rows], kind="stable")] for label, rows in each.items()}
@@ -97,11 +104,10 @@ def grouped(by: Any, y: Any, given: Any, future: Any) -> tuple[list[Any], Any, A
     is_beside = not isinstance(given, list) and inputs.num_rows(
         inputs.read("inputs", given)
     ) == len(ids)
-    has_clock = TIME in [str(own).lower() for own in _names(y)]
     own_ids = None if name is None else _labels(given, name)
     is_beside &= own_ids is None or own_ids.tolist() == ids.tolist()
-    each = _rows_by_id("y", given if is_beside and not has_clock else y, ids)
-    keys = (name, *(own for own in _names(y) if str(own).lower() == TIME))
+    each = _rows_by_id("y", given if is_beside and not _clock(y) else y, ids)
+    keys = (name, *filter(None, [_clock(y)]))
     return (
         [_piece(y, rows, label, keys) for label, rows in each.items()],
         _beside("inputs", given, name, each, ids),
@@ -116,8 +122,8 @@ def spans(by: Any, y: Any, given: Any) -> dict[Any, tuple[Any, Any]]:
     each, beside, _ = grouped(by, tables.opened("y", y), tables.opened("inputs", given), None)
     found = {}
     for own in zip(each, beside or each, strict=True):
-        clocks = (_labels(held, n) for held in own for n in _names(held) if str(n).lower() == TIME)
-        if (times := next(clocks, None)) is not None and times.dtype.kind in "iuf":
+        times = _times(own[0] if _clock(own[0]) else own[1])
+        if times is not None and times.dtype.kind in "iuf":
             found[jax.tree.leaves(own[0])[0].series] = times.min().item(), times.max().item()
     return found
 

@@ -214,7 +214,7 @@ def _in_batches(model: Any, params: Any, held: list[Any], key: Any, settings: Se
     starts, lengths = {}, np.array([_ordinary_length(y) for y, _ in held])
     for i in np.flatnonzero((lengths > 1) & (lengths <= LONGEST)).tolist():
         with contextlib.suppress(TypeError, ValueError):
-            starts[i] = guessing.completed(model, params, *held[i], None)
+            starts[i] = guessing.completed(model, params, held[i][0], held[i][1], None)
     places = np.array(list(starts), int)
     for group in (places[own].tolist() for own in of_like_length(lengths[places])):
         found = {}

@@ -56,7 +56,7 @@ class Evaluations(NamedTuple):
     scores: Any  # by series
     stretch_values: Any  # by series and stretch of time
     stretch_scores: Any  # likewise
-    score_terms: Any  # for each group, by series and row, with that of the first state last
+    acts_later: Any  # for each coordinate, whether any of its score comes after the first state
     residuals: Any  # for each group, by series and row, if they came at no cost
     values: Any
     value_errors: Any  # the estimator's own guess, with rounding
@@ -121,7 +121,7 @@ def summarised(problem: Problem, found: Evaluation, length: int, slopes: np.ndar
         scores,
         _by_stretch(values, math.isqrt(length)),
         _by_stretch(terms[:, :, :length], math.isqrt(length)),
-        [terms],
+        terms[:, :, :length].any(axis=(1, 2)),
         [found.residuals],
         log_likelihoods.sum(axis=1),
         np.linalg.norm(found.diagnostics.value_error, axis=1) + rounding,
@@ -145,8 +145,7 @@ def _together(groups: Sequence[ragged.Group], parts: list[Evaluations]) -> Evalu
         found[name] = np.concatenate(flat, axis=2)
     for name in ("values", "gradients", "outer_products", "informations"):
         found[name] = sum(getattr(each, name))
-    for name in ("score_terms", "residuals"):
-        found[name] = sum(getattr(each, name), [])
+    found |= {"residuals": sum(each.residuals, []), "acts_later": np.any(each.acts_later, axis=0)}
     return parts[0]._replace(**found, value_errors=np.linalg.norm(each.value_errors, axis=0))
 
 
@@ -176,29 +175,6 @@ class Objective:
     @property
     def num_steps(self) -> int:
         return int(sum(np.sum(group.rows.length) for group in self.groups))
-
-    def slopes_by_row(self, point: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
-        """For each series, the central difference of each row's term along each row of `steps`."""
-        points, found = point + np.vstack([steps, -steps]), []
-        warm = [self._start(point, self.warm_start)] * self.estimator.filter.takes_warm_start
-        for own in points:
-            params = take(self.problem.params(own), None)
-            with staging.on_host():
-                how = {"detail": "value", "audited": False}
-                runs = self._for_each(
-                    devices.evaluate, params, np.zeros(1, int), warm or None, **how
-                )[0]
-            found.append(ragged.by_series(self.groups, [run.terms[0] for run in runs]))
-        self.ledger.count(len(points))
-        each = (np.array(own, float).reshape(2, len(steps), -1) for own in zip(*found, strict=True))
-        pairs = zip(each, self.problem.series, strict=True)
-        return [((ahead - behind) / 2).T[: len(series.y)] for (ahead, behind), series in pairs]
-
-    def score_terms(self, rows: Evaluations) -> list[np.ndarray]:
-        """For each series, the mean over `rows` of its terms, with that of the first state last."""
-        each = ragged.by_series(self.groups, [own.mean(axis=0) for own in rows.score_terms])
-        pairs = zip(each, self.problem.series, strict=True)
-        return [np.vstack([own[: len(series.y)], own[-1:]]) for own, series in pairs]
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng([*self.problem.seed, *self.ledger.fresh_draws(1)])
@@ -241,7 +217,7 @@ class Objective:
     def _launch(
         self, points: np.ndarray, draws: Any, starts: list[Any], detail: Detail, audited: bool
     ) -> Any:
-        """`Evaluations` at the rows of `points`, or for the detail "value" their values alone."""
+        """`Evaluations`, or for the detail "value" the log prior and each group's terms."""
         problem, layout = self.problem, self.problem.parameterisation
         values, slopes = layout.many_values_and_slopes(points, problem.held)
         params, how = layout.to_tree(values), {"detail": detail, "audited": audited}
@@ -254,7 +230,7 @@ class Objective:
             prior, pull = stacked(each)
             pull = elements(pull, 1)
         if detail == "value":
-            return sum(own.terms.sum(axis=(1, 2), dtype=float) for own in found) + prior
+            return prior, [own.terms for own in found]
         parts = [
             summarised(problem, own, group.rows.length.max(), slopes)
             for own, group in zip(found, self.groups, strict=True)
@@ -326,10 +302,21 @@ class Objective:
         start = self._start(point, self.warm_start)
         return self(np.tile(point, (count, 1)), starts=[start] * count, audited=True)
 
-    def values(self, points: np.ndarray, near: np.ndarray) -> np.ndarray:
-        """They cost less than scores, to compile and to run. Any warm start is for `near`."""
+    def _terms(self, points: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         starts, draws = [self._start(near, self.warm_start)], self.ledger.fresh_draws(len(points))
         return self._launches(points, draws, starts * len(points), "value", False)
+
+    def values(self, points: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """They cost less than scores, to compile and to run. Any warm start is for `near`."""
+        prior, terms = self._terms(points, near)
+        return sum(own.sum(axis=(1, 2), dtype=float) for own in terms) + prior
+
+    def slopes_by_row(self, point: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+        """For each series, the central difference of each row's term along each row of `steps`."""
+        sides = (self._terms(point + side * steps, point)[1] for side in (1, -1))
+        slopes = [(a.astype(float) - b).transpose(1, 2, 0) / 2 for a, b in zip(*sides, strict=True)]
+        pairs = zip(ragged.by_series(self.groups, slopes), self.problem.series, strict=True)
+        return [own[: len(series.y)] for own, series in pairs]
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         """Values, without their scores if leaving those out compiles nothing."""

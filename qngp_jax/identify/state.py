@@ -72,7 +72,7 @@ class FitState:
     def begun_again(self) -> "FitState":
         """At the user's start, with this estimator.
 
-        See `test_the_papers_nonlinear_benchmark`.
+        See `test_another_method_begins_again_at_the_start`.
         """
         kept = {name: getattr(self, name) for name in ("history", "num_estimators", "distrusted")}
         return self.begin(self.request, self.objective).but(**kept, forsaken=self.cut_short())

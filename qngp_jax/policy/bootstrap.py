@@ -57,7 +57,7 @@ class ForBootstrap(Estimator):
         return self.having(score_name=other)
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
-        """See `test_more_noise_leaves_a_narrow_maximum`."""
+        """See `test_a_score_that_its_model_breaks_is_changed_at_once`."""
         moves, jumps = diagnostics.support_moves.any(), diagnostics.jumps.any()
         is_singular = np.median(diagnostics.noise_share.min(axis=1)) < SINGULAR_NOISE
         if self.score == "pathwise":
@@ -67,7 +67,7 @@ class ForBootstrap(Estimator):
     def _steadier_score(self, evidence: Evidence) -> Estimator | None:
         """Tries the other score where it may help, and takes it if it agrees and is far quieter.
 
-        See `test_more_noise_leaves_a_narrow_maximum`.
+        See `test_faint_noise_gets_the_quieter_score`.
         """
         own, rival, diagnostics = evidence.scatter, self.rescored(), evidence.diagnostics
         share = np.median(diagnostics.noise_share.min(axis=1))

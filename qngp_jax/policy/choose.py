@@ -205,14 +205,12 @@ def _meets_no_noise(trajectory: Trajectory, params: Any, data: Prepared) -> bool
         if trajectory.starts_with_noise(params, take(groups[0].rows.moments.u, (0, 0))):
             return False
         copies, seeds = take(jax.tree.map(np.asarray, params), None), np.zeros((1, 2), np.uint32)
-        how = {"detail": "value", "audited": False}
-        runs = (
-            devices.for_each(devices.evaluate, trajectory, copies, rows, seeds, None, None, **how)[
-                0
-            ]
-            for rows, *_ in groups
-        )
-        return not any(run.diagnostics.is_unsound.any() for run in runs)
+        for group in groups:
+            given = devices.evaluate, trajectory, copies, group.rows, seeds, None, None
+            found = devices.for_each(*given, detail="value", audited=False)[0]
+            if found.diagnostics.is_unsound.any():
+                return False
+        return True
 
 
 def _insists_on_bootstrap(model: TracedModel, options: Options) -> bool:

@@ -54,7 +54,7 @@ def test_a_variance_comes_back_from_near_zero():
     def call():
         return exact(fit(START | {"q": 1e-7}, stderr=False).params)
 
-    own, gained = gain(call, detours.off_a_plateau, detours.towards_boundaries)
+    own, gained = gain(call, detours.towards_boundaries)
     assert maximise(exact)[1] - own < 1e-3 and gained > 5
 
 
@@ -141,7 +141,7 @@ def test_a_poor_warm_start_is_dropped(monkeypatch):
     sound, slipped = from_states(path.states), np.array(path.states)
     slipped[20:] += 2 * np.pi
     assert height(from_states(slipped)) < height(sound) - 20
-    without(monkeypatch, detours.best_so_far, detours.off_a_plateau)
+    without(monkeypatch, detours.best_so_far, detours.towards_boundaries)
     mended = detours.try_elsewhere(from_states(slipped), "on the way")[0]
     assert height(mended) > height(sound) - 0.5
     assert abs(height(from_states(np.nan * slipped)) - height(sound)) < 0.5

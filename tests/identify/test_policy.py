@@ -12,6 +12,7 @@ from benchmarks.identify import trust
 from qngp_jax.identify import phases
 from qngp_jax.identify.climbers.quasi_newton import QNGP
 from qngp_jax.policy import choose
+from qngp_jax.policy.lookahead import ForLookahead
 
 pytestmark = pytest.mark.slow
 
@@ -56,6 +57,7 @@ def test_counts_that_are_seen_sharply_get_a_guide():
 
 def test_a_threshold_sends_a_fit_to_the_bootstrap_filter(float32, lenient_ranks, monkeypatch):
     monkeypatch.setattr(phases, "_wrong_scores", lambda _: ())  # which would see it at the top
+    monkeypatch.setattr(ForLookahead, "_is_beaten", lambda *_: False)  # and this on the way
     run = trust.one_run("threshold", 0)
     assert run["converged"] and run["method"] == "bootstrap" and run["short"] < trust.SHORT
 
@@ -92,3 +94,41 @@ def test_a_rough_likelihood_gets_more_replicates(monkeypatch):
     usual = np.mean(errors())
     monkeypatch.setattr(phases, "ROUGH_VALUE", np.inf)
     assert usual < 0.9 * np.mean(errors())
+
+
+def test_another_method_begins_again_at_the_start(monkeypatch):
+    monkeypatch.setattr(ForLookahead, "_is_beaten", lambda *_: True)
+    y = np.random.default_rng(0).normal(size=40)
+    held = {"phi": 0.5, "sigma": 0.3}
+    fit = qn.fit(
+        qn.models.stochastic_volatility(),
+        held | {"beta": 5.0},
+        y,
+        key=KEY,
+        fixed=held,
+        stderr=False,
+    )
+    is_at_start = np.isclose(fit.trace.params["beta"], 5)
+    assert fit.method == "bootstrap" and is_at_start[np.argmin(is_at_start) :].any()
+
+
+def by_bootstrap_with_noise(q):
+    model = qn.StateSpaceModel(
+        lambda p: qn.Normal(0.0, 1.0),
+        lambda p, x, t, u: qn.Normal(p["a"] * x + jnp.cos(t / 3), q),
+        lambda p, x, t, u: qn.Normal(x, 1.0),
+    )
+    y = qn.simulate(model, {"a": 0.8}, key=KEY, num_steps=60)[1]
+    fit = qn.fit(model, {"a": 0.5}, y, key=KEY, method="bootstrap", num_particles=200)
+    exact = qn.fit(model, {"a": 0.5}, y, key=KEY)
+    assert fit.converged and fit.score == "pathwise"
+    assert abs(fit.params["a"] - exact.params["a"]) < 0.2 * exact.stderr["a"]
+
+
+def test_a_score_that_its_model_breaks_is_changed_at_once(monkeypatch):
+    monkeypatch.setattr(phases, "_wrong_scores", lambda _: ())
+    by_bootstrap_with_noise(0.0)
+
+
+def test_faint_noise_gets_the_quieter_score():
+    by_bootstrap_with_noise(0.01)

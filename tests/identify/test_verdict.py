@@ -203,3 +203,16 @@ def test_exact_errors_are_those_of_the_curvature_at_the_top():
     model = regression(lambda p, t: qn.Normal(0.0, p["s"]), {"s": qn.positive})
     found = qn.fit(model, {"s": 1.0}, np.array([0.5, -2.0, 1.0, 0.3]), key=KEY)
     assert found.stderr["s"] == pytest.approx(float(found.params["s"]) / 8**0.5, 1e-3)
+
+
+def test_the_edge_of_a_shelf_is_no_maximum():
+    model = regression(lambda p, t: qn.Normal(jnp.maximum(p["a"], 0) ** 2, 1.0))
+    with pytest.warns(UserWarning, match="Not identifiable from these data: 'a'"):
+        assert qn.fit(model, {"a": 1.0}, NOISE - 0.5, key=KEY).stderr["a"] == np.inf
+
+
+def test_a_steep_rise_between_two_probes_is_no_wrong_gradient():
+    model = regression(lambda p, t: qn.Normal(jnp.tanh(p["a"]) + p["b"] * (-1) ** t, 1.0))
+    with pytest.warns(UserWarning, match="Not identifiable from these data: 'a'"):
+        result = qn.fit(model, {"a": 0.0, "b": 0.0}, NOISE + 1.2, key=KEY)
+    assert_allclose(result.stderr["b"], 50**-0.5, rtol=0.03)

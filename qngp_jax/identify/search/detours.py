@@ -108,38 +108,24 @@ def best_so_far(state: FitState) -> Found:
     return state, Lead([(state, [climber])], ANYWAY)
 
 
-def _walks_to_ends(state: FitState, is_wanted: np.ndarray) -> Found:
-    objective, tolerance, ends = state.objective, state.request.tolerance, dict(state.level_ends)
-    if not state.measured.is_finite.any():
-        return state, None
-    higher = []
-    for i in sorted(set(np.flatnonzero(is_wanted & objective.is_bounded).tolist()) - set(ends)):
-        better, ends[i] = boundary.walk(objective, state.estimate, i, state.level, tolerance)
-        higher += [] if better is None else [better]
-    return _towards(state.but(level_ends=ends), higher, tolerance / 20)
-
-
-def off_a_plateau(state: FitState) -> Found:
-    """Tries further in, and further out, each bounded parameter that seems to matter little.
+def towards_boundaries(state: FitState) -> Found:
+    """Walks each bounded parameter that seems to matter little, off a plateau or onto a boundary.
 
     See `test_a_variance_comes_back_from_near_zero`.
     """
-    if not state.may_explore:
+    objective, tolerance, ends = state.objective, state.request.tolerance, dict(state.level_ends)
+    if not state.measured.is_finite.any():
         return state, None
-    return _walks_to_ends(state, np.linalg.norm(state.guessed_whitening, axis=1) > WEAK)
-
-
-def towards_boundaries(state: FitState) -> Found:
-    """The same for each that the curvature leaves vague, which finds those on a boundary.
-
-    See `test_a_refit_from_a_boundary_says_the_same`.
-    """
+    widths, higher = np.linalg.norm(state.whitening, axis=1), []
     if state.information is None:
-        return state, None
-    is_vague = state.information.leaves_open(np.eye(len(state.estimate)))
-    is_vague |= np.linalg.norm(state.whitening, axis=1) > NEAR_BOUNDARY
-    kept = {i: end for i, end in state.level_ends.items() if is_vague[i]}
-    return _walks_to_ends(state.but(level_ends=kept), is_vague)
+        is_vague = (widths > WEAK) & state.may_explore
+    else:
+        is_vague = (widths > NEAR_BOUNDARY) | state.information.leaves_open(np.eye(len(widths)))
+        ends = {i: end for i, end in ends.items() if is_vague[i]}
+    for i in sorted(set(np.flatnonzero(is_vague & objective.is_bounded).tolist()) - set(ends)):
+        better, ends[i] = boundary.walk(objective, state.estimate, i, state.level, tolerance)
+        higher += [] if better is None else [better]
+    return _towards(state.but(level_ends=ends), higher, tolerance / 20)
 
 
 def by_iterated_filtering(state: FitState) -> Found:
@@ -292,7 +278,12 @@ def along_a_flat_top(state: FitState) -> Found:
 
 STAGES: dict[str, list[Callable[[FitState], Found]]] = {
     "after the approach": [by_iterated_filtering],
-    "on the way": [other_mode_of_the_states, best_so_far, off_a_plateau, with_more_noise_or_none],
+    "on the way": [
+        other_mode_of_the_states,
+        best_so_far,
+        towards_boundaries,
+        with_more_noise_or_none,
+    ],
     "when no filter helps": [by_annealing],
     "at the top": [off_a_saddle, towards_boundaries, from_other_starts, along_a_flat_top],
 }

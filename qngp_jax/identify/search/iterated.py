@@ -42,9 +42,8 @@ def searched(state: FitState) -> np.ndarray:
     swarm[:, index] = point[places]
     sizes = np.where(layout.is_bounded, 1, np.abs(point) / 2 + 0.1 * (point == 0))[places]
     # What acts on the first state alone would only drift in the later rows.
-    terms = objective.score_terms(state.measured.usable())
-    is_early = np.any([own[-1] for own in terms], axis=0)
-    is_early &= ~np.concatenate([own[:-1] for own in terms]).any(axis=0)
+    seen = state.measured.usable()
+    is_early = seen.scores.any(axis=(0, 1)) & ~seen.acts_later.any(axis=0)
     steps[1, index] = WANDER * sizes * ~is_early[places] / max(objective.num_steps, 16) ** 0.5
     steps[0, index] = WANDER * sizes * is_early[places] / len(each) ** 0.5
     decode, means = _Decoder(dataclasses.replace(layout, free=())), []

@@ -239,7 +239,7 @@ def _falls_both_ways(
 ) -> np.ndarray:
     """A shelf that runs off to infinity has curvature too, from its one edge.
 
-    See `test_a_ridge_is_found_where_it_turns_back`.
+    See `test_the_edge_of_a_shelf_is_no_maximum`.
     """
     shares = RADIUS / np.maximum(1, _reach(axes, objective.is_bounded) / 4)
     values = np.nan_to_num(_probe(objective, point, (shares * axes).T).values, nan=-np.inf)

@@ -13,6 +13,7 @@ from qngp_jax.identify.uncertainty.information import Information
 NUM_NODES = 9  # on a segment, over which the score is integrated
 MOST_SWEEPS = 8  # of that segment, to tell a fault from noise
 MOST_SUSPECTS = 3  # segments
+MOST_ZOOMS = 6  # each on the stretch between two nodes
 
 
 def _allowance(noise: float, tolerance: float) -> float:
@@ -41,7 +42,12 @@ def _suspects(
 
 
 def _disagreement(
-    objective: Objective, point: np.ndarray, step: np.ndarray, noise: float, tolerance: float
+    objective: Objective,
+    point: np.ndarray,
+    step: np.ndarray,
+    noise: float,
+    tolerance: float,
+    zooms: int = MOST_ZOOMS,
 ) -> float:
     """Between `point ± step`, as a multiple of what is allowed. Above one, the score is wrong."""
     places = np.linspace(-1, 1, NUM_NODES)
@@ -66,6 +72,12 @@ def _disagreement(
         ratio = gap / (allowed + 3 * error)
         if len(gaps) > 1 and (gap > allowed + 5 * error or gap < allowed + 0.3 - 2 * error):
             break
+    if ratio > 1 and zooms and len(sweeps) == 1:
+        # A steep rise can hide between two nodes. Unlike a jump, it shows on a closer look.
+        leaps = np.abs(np.diff(sweeps[0][0]))
+        if leaps.max() > leaps.sum() / 2:
+            middle = point + (places[np.argmax(leaps)] + width / 2) * step
+            return _disagreement(objective, middle, width / 2 * step, noise, tolerance, zooms - 1)
     return ratio
 
 
