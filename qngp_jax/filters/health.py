@@ -84,7 +84,7 @@ def _place(times: np.ndarray, series: int) -> str:
 
 
 def raise_if_impossible(
-    diagnostics: Diagnostics, explain: Callable[[int, int], str | None]
+    diagnostics: Diagnostics, explain: Callable[[int, int], str | None], is_exact: bool
 ) -> None:
     """`explain(series, t)` looks for the cause."""
     for impossible, nan in zip(diagnostics.impossible_at, diagnostics.first_nan_at, strict=True):
@@ -96,6 +96,8 @@ def raise_if_impossible(
                 else "No state that the filter reached can produce it: check it against the "
                 "support of `observation`, which must have some noise, or mark it missing with NaN."
             )
+            if not is_exact and "state" in cause and "the support" in cause:
+                cause += " If a rarer state could produce it, raise `num_particles`."
             raise ValueError(
                 f"The observation at {_place(impossible, series)} is impossible. {cause}"
             )

@@ -31,7 +31,7 @@ MESSAGES = {
     Status.NOISE_LIMITED: "Converged: the gradient is zero within its noise. The evaluations ran "
     "out, and more of them would sharpen the estimate.",
     Status.BUDGET: "Not converged: the evaluations ran out. Raise `max_evaluations`, and check "
-    "that the objective has a minimum.",
+    "that the objective has a minimum and that the gradient belongs to the value.",
     Status.NONFINITE: "Not converged: the objective or its gradient stayed NaN or infinite. Start "
     "where both are finite.",
     Status.UNAVERAGED: "Not converged: the iterates drift, and their average is not close enough "

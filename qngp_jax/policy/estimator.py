@@ -92,7 +92,9 @@ class Estimator:
         self, diagnostics: Diagnostics, params: Any, panel: list[Series]
     ) -> None:
         health.raise_if_impossible(
-            diagnostics, lambda i, t: diagnosis.explain(self.filter.basis, params, panel[i], t)
+            diagnostics,
+            lambda i, t: diagnosis.explain(self.filter.basis, params, panel[i], t),
+            self.is_exact,
         )
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> "Estimator | None":

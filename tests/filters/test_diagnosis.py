@@ -2,11 +2,13 @@
 
 import dataclasses
 import types
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import qngp_jax as qn
 
@@ -61,3 +63,17 @@ def test_an_asymmetric_covariance_is_refused():
         with pytest.raises(ValueError, match="`transition`.*parameter 'Q'.*must be symmetric"):
             call(model, params, y, key=KEY, method="kalman")
     assert jax.jit(lambda p: qn.log_likelihood(model, p, y, method="kalman"))(params) == -np.inf
+
+
+def test_a_row_beyond_the_particles_asks_for_more():
+    model = qn.StateSpaceModel(
+        lambda p: qn.Poisson(5.0),
+        lambda p, x, t, u: qn.Poisson(5.0),
+        lambda p, x, t, u: qn.Binomial(x, 0.5),
+    )
+    given = {"y": [2, 3, 14], "key": jax.random.key(0)}
+    with pytest.raises(ValueError, match="raise `num_particles`"):
+        qn.log_likelihood(model, {}, **given, num_particles=10)
+    with warnings.catch_warnings(action="ignore"):
+        found = qn.log_likelihood(model, {}, **given, num_particles=100_000)
+    assert abs(found - scipy.stats.poisson.logpmf(given["y"], 2.5).sum()) < 1
