@@ -100,7 +100,9 @@ def _as_one_kernel(loop: JaxprEqn) -> list[JaxprEqn]:
         plain = (jax.random.key_data(a) if is_key(a) else a for a in arrays if a.size)
         corners = [jax.lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in plain]
         use = sum(corner.real.astype(jnp.float32) for corner in corners)
-        return loop.primitive.bind(*arrays, **loop.params), use
+        # Its parts must not inherit the mark, or a large one calls for threads that it cannot have.
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            return loop.primitive.bind(*arrays, **loop.params), use
 
     def call(*arrays: Any) -> Any:
         arrays = jax.lax.optimization_barrier(arrays)  # or it moves constants in, and drops a use
