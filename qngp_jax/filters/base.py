@@ -151,7 +151,7 @@ class Filter(Basis, Likelihood, Smoother):
     def smooth(
         self, params: Any, rows: Rows, seed: Any, level: Any, num_paths: int
     ) -> tuple[Smoothed, Diagnostics]:
-        raise NotImplementedError
+        raise ValueError(f'`method="{self.method}"` has no smoother. Use another method.')
 
     def mode(self, params: Any, rows: Rows) -> Any:
         """The most likely path of the packed states."""

@@ -186,6 +186,7 @@ def _build(method: str, data: Prepared, options: Options) -> Any:
     if method == "lookahead":
         _checks.one_of("score", options.score, ("auto", "pathwise"))
         return ForLookahead(Lookahead(*sampler))
+    assert method == "bootstrap", f"_build has no branch for {method!r}"
     best = _best_method(*basis[1:])
     _check_score(bootstrap := Bootstrap(*sampler, options.score, options.discount))
     return ForBootstrap(bootstrap, None if best == method else best)
