@@ -30,6 +30,7 @@ from qngp_jax.identify.fitting import Settings
 from qngp_jax.identify.objective import Objective, Problem, elements, summarised
 from qngp_jax.identify.parameterisation import parameterise
 from qngp_jax.identify.result import FitResult
+from qngp_jax.identify.search import tuning
 from qngp_jax.identify.state import FitState
 from qngp_jax.identify.uncertainty.information import Information
 from qngp_jax.model.definition import StateSpaceModel
@@ -104,7 +105,7 @@ def _together(model: Any, starts: list[Any], held: list[Any], key: Any, settings
     data, problem = fitting.posed(model, data, key, settings)
     layout = problem.parameterisation
     estimator = choose.for_fit(data, settings.for_filter, layout.held)
-    is_plain = estimator.filter.is_differentiable and estimator.filter.method != "switching"
+    is_plain = estimator.filter.is_differentiable and not estimator.needs_witnesses
     is_plain &= len(data.series) == len(held)
     each = [
         problem.held
@@ -113,7 +114,7 @@ def _together(model: Any, starts: list[Any], held: list[Any], key: Any, settings
         for own in starts
     ]
     is_plain &= not np.ptp(each, axis=0)[~problem.is_free].any() and bool(layout.free)
-    if not is_plain or (estimator.filter.method == "extended" and estimator.fallback):
+    if not is_plain:
         return {}
     panel, points = (
         estimator.filter.panel(data.series, problem.held),
@@ -143,9 +144,7 @@ def _together(model: Any, starts: list[Any], held: list[Any], key: Any, settings
             level_ends=dict(enumerate(ends.tolist())),
             converged=True,
         )
-        state = state.but(
-            approximation=(0.0, np.nan) if estimator.filter.method == "extended" else None
-        )
+        state = state.but(approximation=tuning.approximation(state))
         kept = {
             "_data": kept_data.sealed(y[i], inputs[i], None),
             "_options": settings.stored(each[i]),

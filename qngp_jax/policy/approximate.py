@@ -16,6 +16,8 @@ ASTRAY = 0.05  # a gap between the two log-likelihoods, for each row
 
 
 class ForSwitching(Estimator):
+    needs_witnesses = True
+
     def _deeper(self, evidence: Evidence) -> list["ForSwitching"]:
         """Two if they fit, since the error does not fall at every depth."""
         found, filter = [self], self.filter
@@ -55,6 +57,10 @@ class ForSwitching(Estimator):
 
 class ForExtended(Estimator):
     """With a `fallback`, it stands in for that particle filter as far as the two agree."""
+
+    @property
+    def needs_witnesses(self) -> bool:
+        return self.fallback is not None
 
     def corrected(self, diagnostics: Diagnostics, has_failed: bool) -> Estimator | None:
         return self.fallback if has_failed else None

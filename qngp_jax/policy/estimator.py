@@ -77,6 +77,11 @@ class Estimator:
         """Whether it filters a simulator, so that iterated filtering may search for it."""
         return False
 
+    @property
+    def needs_witnesses(self) -> bool:
+        """Whether it runs other filters to measure what its likelihood leaves out."""
+        return False
+
     def having(self, **changes: Any) -> Self:
         return dataclasses.replace(self, filter=dataclasses.replace(self.filter, **changes))
 

@@ -54,7 +54,7 @@ class ForMixed(Estimator):
     def raise_if_impossible(
         self, diagnostics: Diagnostics, params: Any, panel: list[Series]
     ) -> None:
-        health.raise_if_impossible(diagnostics, lambda series, t: None)
+        health.raise_if_impossible(diagnostics, lambda series, t: None, self.is_exact)
 
     def score_fault(self, diagnostics: Diagnostics) -> str | None:
         return self.inner.score_fault(diagnostics)
