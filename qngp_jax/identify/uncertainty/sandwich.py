@@ -68,5 +68,9 @@ def root(objective: Objective, point: np.ndarray, axes: np.ndarray, noise: float
     found = np.concatenate(rows)
     freedom = max(len(found) - 1, 1)
     values, axes = np.linalg.eigh(found.T @ found * (len(found) / freedom))
+    # Where a few terms make most of it, the variance is less sure, as by Satterthwaite's rule.
+    squares = ((np.concatenate(each) - centre) @ axes) ** 2
+    heaviness = np.max(np.sum(squares**2, axis=0) / (squares.sum(axis=0) ** 2 + 1e-300), initial=0)
+    freedom = 2 / (2 / freedom + max(heaviness - 3 / len(squares), 0))
     # Widened so that the usual 1.96 of them are as wide as Student's interval.
     return axes * np.sqrt(np.maximum(values, 1e-6)) * stdtrit(freedom, 0.975) / 1.96
