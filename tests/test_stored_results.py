@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qngp_jax as qn
-from qngp_jax import plot
+from qngp_jax import components, plot
 
 STORED = pathlib.Path(__file__).with_name("stored")
 
@@ -60,3 +60,15 @@ def test_models_constraints_and_distributions_that_were_stored_under_other_modul
     assert type(parts["constraints"][2]) is type(qn.simplex)
     assert list(map(type, parts["laws"])) == [qn.Normal, qn.Poisson]
     assert parts["model"] == qn.StateSpaceModel(abs, max, min)
+
+
+def test_results_of_format_3(float32):
+    found, model = load("results_format_3"), components.model(components.level())
+    ahead = found["extended"].forecast(2, model=model)
+    assert_allclose(ahead.mean, 2.33307, rtol=1e-4)
+    assert str(ahead.time[0]).startswith("2025-03-01")
+    assert list(found["each"].to_frame().index.unique("id")) == ["a", "b"]
+    filtered = found["each"][1].filter(model=model)
+    assert_allclose(filtered.log_likelihood, -155.8466, rtol=1e-5)
+    assert_allclose(found["posterior"].to_frame().loc["sigma_level", "mean"], 1.24003, rtol=1e-5)
+    assert found["minimum"].converged and "hides the curvature" in found["minimum"].message
