@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qngp_jax.identify import verdict
 from qngp_jax.identify.climbers.base import Climber
 from qngp_jax.identify.search import detours, moves, starts, tuning
 from qngp_jax.identify.state import NUM_REPLICATES, FitState
@@ -185,7 +186,7 @@ def _wrong_scores(state: FitState) -> tuple[int, ...]:
 def _is_at_top(state: FitState) -> bool:
     """Whether fresh gradients at the estimate agree that it is the maximum."""
     information, tolerance = state.information, state.request.tolerance
-    if information is None or state.is_beaten:
+    if information is None or state.is_beaten or verdict.has_no_top(state):
         return False
     axes = information.axes
     measured = monte_carlo.scatter(state.measured, axes)

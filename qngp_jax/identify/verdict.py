@@ -42,7 +42,7 @@ def _boundaries(state: FitState) -> dict[int, str]:
     return found
 
 
-def _vanishing(state: FitState) -> list[str]:
+def _vanishing(state: FitState) -> list[int]:
     """Noise levels that have all but vanished, while the likelihood went on rising."""
     layout = state.objective.problem.parameterisation
     points, values = (np.array([own[i] for own in state.history]) for i in (0, 1))
@@ -51,8 +51,17 @@ def _vanishing(state: FitState) -> list[str]:
         falls = state.request.start[i] - points[:, i]
         later = np.nan_to_num(values[np.argmax(falls > COLLAPSE / 2) :], nan=-np.inf)
         if falls[-1] > COLLAPSE and later.max() > later[0] + COLLAPSE / 4:
-            found.append(repr(layout.names[layout.free[i]]))
+            found.append(int(i))
     return found
+
+
+def has_no_top(state: FitState) -> bool:
+    """Whether a vanishing noise level still has a slope, and only overflow has ended its fall."""
+    if state.information is None or state.replicates is None:
+        return False
+    is_open = state.information.leaves_open(np.eye(len(state.estimate)))
+    slopes = state.replicates.gradients.mean(axis=0)
+    return any(is_open[i] and slopes[i] < -0.5 for i in _vanishing(state))
 
 
 def _about_convergence(state: FitState) -> list[str]:
@@ -68,7 +77,8 @@ def _about_convergence(state: FitState) -> list[str]:
     if state.converged is None:
         return ["Not converged: the fit was interrupted, and this is the best estimate so far."]
     fault = None if state.surface else estimator.score_fault(state.measured.diagnostics)
-    if not state.converged and (vanishing := _vanishing(state)):
+    if not state.converged and (places := _vanishing(state)):
+        vanishing = [repr(parameterisation.names[parameterisation.free[i]]) for i in places]
         return [
             f"Not converged: the likelihood grows without limit as {', '.join(vanishing)} falls to "
             "zero, as when a regime fits a few equal observations exactly. Give it a floor with "
