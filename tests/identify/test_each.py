@@ -39,7 +39,7 @@ def test_a_long_table_gives_each_its_id():
 def test_one_long_series_is_not_padding_for_the_short_ones(monkeypatch):
     sizes, evaluated = set(), each._evaluated
     monkeypatch.setattr(each, "_evaluated", lambda *a: sizes.add(a[2].size) or evaluated(*a))
-    series = [*SERIES, linear.data(linear.SCALAR_PARAMS, 2000)]
+    series = [*SERIES, np.tile(SERIES[0], 28)]
     with warnings.catch_warnings(action="ignore"):
         assert qn.fit_each(linear.SCALAR, START, series, key=KEY, fixed="m")[-1].converged
     assert sizes and max(sizes) < 100
