@@ -66,7 +66,7 @@ def root(objective: Objective, point: np.ndarray, axes: np.ndarray, noise: float
         cosines = np.cos(np.pi * orders * (np.arange(len(own)) + 0.5) / len(own))
         rows.append(np.sqrt(np.where(orders, 2, 1) / len(orders)) * cosines @ own)
     found = np.concatenate(rows)
-    freedom = max(len(found) - 1, 1)
+    freedom = max(len(found) - 1.0, 1)
     values, axes = np.linalg.eigh(found.T @ found * (len(found) / freedom))
     # Where a few terms make most of it, the variance is less sure, as by Satterthwaite's rule.
     squares = ((np.concatenate(each) - centre) @ axes) ** 2
