@@ -1,4 +1,7 @@
-"""Seasonal ARIMA. The state holds the last few values, and those of the pure autoregression."""
+"""Seasonal ARIMA, in Harvey's form: the value, then what the past adds to each later one.
+
+The differences are a part of the autoregression, which makes the state as short as it can be.
+"""
 
 import dataclasses
 import functools
@@ -20,6 +23,12 @@ def _product(plain: Any, seasonal: Any, period: int, size: int) -> jax.Array:
     terms = jnp.outer(jnp.append(1.0, plain), jnp.append(1.0, seasonal)).ravel()
     powers = np.add.outer(np.arange(len(plain) + 1), period * np.arange(len(seasonal) + 1))
     return (np.arange(size)[:, None] == powers.ravel()).astype(terms.dtype) @ terms
+
+
+def _by_lag(coefficients: Any, lags: np.ndarray) -> Any:
+    """A matrix of a polynomial's coefficients, with zeros for the lags that it lacks."""
+    is_known = (lags >= 0) & (lags < len(coefficients))
+    return coefficients[lags.clip(0, len(coefficients) - 1)] * is_known
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +68,11 @@ class Arima(Component):
     @property
     def memory(self) -> int:
         return max(self.orders[i] + self.period * self.orders[i + 3] for i in (0, 2))
+
+    @property
+    def size(self) -> int:
+        ar, ma = (self.orders[i] + self.period * self.orders[i + 3] for i in (0, 2))
+        return max(ar + self.num_diffuse, ma + 1)
 
     def constraints(self) -> dict[str, Any]:
         return super().constraints() | {
@@ -106,23 +120,32 @@ class Arima(Component):
         return p[f"{self.prefix}mean"] if self.has_mean else 0.0
 
     def first(self, p: Any, draw: Draw) -> jax.Array:
-        (ar, ma), size = self._polynomials(p), self.memory + 1
-        hidden = shocks(p, self.noises[0], size, draw)
-        if self.orders[0] or self.orders[3]:  # Gohberg and Semencul's form of the precision
-            gaps = np.subtract.outer(np.arange(size), np.arange(size))
-            ahead = jnp.where(gaps >= 0, ar[gaps.clip(0)], 0)
-            behind = jnp.where(gaps > 0, ar[size - gaps.clip(1)], 0)
+        """From the last few values, and those of the pure autoregression behind the average."""
+        (ar, ma), past, count = self._polynomials(p), np.arange(self.memory + 1), self.num_diffuse
+        hidden, has_ar = (
+            shocks(p, self.noises[0], len(past), draw),
+            self.orders[0] or self.orders[3],
+        )
+        if has_ar:  # Gohberg and Semencul's form of the precision
+            gaps = np.subtract.outer(past, past)
+            ahead, behind = _by_lag(ar, gaps), _by_lag(ar, len(past) - gaps)
             hidden = hidden @ inverse_root(ahead @ ahead.T - behind @ behind.T)
-        count = self.num_diffuse
         values = draw(Diffuse(count)) if count else (self._mean(p) + ma @ hidden)[None]
-        return jnp.concatenate([values, hidden[:-1]])
+        later = np.arange(1, self.size)[:, None]
+        carried = _by_lag(self.differencing, later + np.arange(1, len(values))).astype(ma.dtype)
+        found = self._mean(p) + _by_lag(ma, later + past) @ hidden - carried @ values[1:]
+        if has_ar:
+            gaps = later - np.arange(self.size)
+            found = _by_lag(ar, gaps) @ jnp.concatenate([values[:1], found])
+            found -= _by_lag(ma, gaps[:, 1:]) @ (_by_lag(ar, later + past) @ hidden)
+        return jnp.concatenate([values[:1], found - self._mean(p) * ar.sum()])
 
     def step(self, p: Any, x: jax.Array, draw: Draw) -> jax.Array:
-        (ar, ma), (values, hidden) = self._polynomials(p), jnp.split(x, [max(self.num_diffuse, 1)])
-        hidden = jnp.concatenate([shocks(p, self.noises[0], 1, draw) - ar[1:] @ hidden, hidden])
-        carried = self.differencing[1:].astype(x.dtype) @ values[: self.num_diffuse]
-        value = self._mean(p) + ma @ hidden - carried
-        return jnp.concatenate([value[None], values[:-1], hidden[:-1]])
+        (ar, ma), lags = self._polynomials(p), np.arange(self.size)
+        whole = _by_lag(self.differencing, np.subtract.outer(lags + 1, np.arange(len(ar))))
+        ma = jnp.pad(ma, (0, self.size))[: self.size]
+        moved = jnp.append(x[1:], 0) + (lags == 0) * self._mean(p) * ar.sum()
+        return moved - whole.astype(x.dtype) @ ar * x[0] + ma * shocks(p, self.noises[0], 1, draw)
 
     def effects(self, length: int, inputs: Any) -> np.ndarray:
         count = self.num_diffuse
