@@ -122,10 +122,8 @@ class Arima(Component):
     def first(self, p: Any, draw: Draw) -> jax.Array:
         """From the last few values, and those of the pure autoregression behind the average."""
         (ar, ma), past, count = self._polynomials(p), np.arange(self.memory + 1), self.num_diffuse
-        hidden, has_ar = (
-            shocks(p, self.noises[0], len(past), draw),
-            self.orders[0] or self.orders[3],
-        )
+        has_ar = self.orders[0] or self.orders[3]
+        hidden = shocks(p, self.noises[0], len(past), draw)
         if has_ar:  # Gohberg and Semencul's form of the precision
             gaps = np.subtract.outer(past, past)
             ahead, behind = _by_lag(ar, gaps), _by_lag(ar, len(past) - gaps)

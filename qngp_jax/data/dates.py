@@ -182,12 +182,10 @@ def _zone_like(dates: Dates) -> datetime.tzinfo | None:
     """Offsets that change name no zone, but one that changed with them foretells the next."""
     changes = np.flatnonzero(np.diff(dates.local - dates.instants))[-4:]
     around = dates[np.append(changes, [*(changes + 1), -1])]
-    for zone in map(
-        zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones()) if len(changes) else ()
-    ):
-        if [
-            _in_zone(t, zone).replace(tzinfo=None) for t in around.instants
-        ] == around.local.tolist():
+    names = sorted(zoneinfo.available_timezones()) if len(changes) else []
+    for zone in map(zoneinfo.ZoneInfo, names):
+        clocks = [_in_zone(instant, zone).replace(tzinfo=None) for instant in around.instants]
+        if clocks == around.local.tolist():
             return zone
     return None
 

@@ -108,16 +108,17 @@ def _readings(name: str, texts: list[Any], pairs: list[re.Match[str]]) -> dict[s
     return found
 
 
-def _is_regular(dates: Dates) -> bool:
+def _share_absent(dates: Dates) -> float:
     calendar = calendar_of(dates[~np.isnat(dates.instants)])
-    return calendar is not None and not calendar.num_absent
+    return np.inf if calendar is None else calendar.num_absent / len(np.unique(dates.instants))
 
 
-def _plausibility(dates: Dates) -> tuple[bool, bool, int]:
+def _plausibility(dates: Dates) -> tuple[bool, bool, bool, int]:
     """Dates that are misread skip, go to and fro, and sprawl."""
+    absent = _share_absent(dates)
     instants = dates.instants[~np.isnat(dates.instants)].astype(np.int64)
-    is_sorted = (np.diff(instants) >= 0).all() or (np.diff(instants) <= 0).all()
-    return _is_regular(dates), bool(is_sorted), 0 if is_sorted else -np.ptp(instants)
+    is_sorted = bool((np.diff(instants) >= 0).all() or (np.diff(instants) <= 0).all())
+    return not absent, is_sorted, absent < 0.5, 0 if is_sorted else -np.ptp(instants)
 
 
 def _of_text(name: str, labels: list[Any]) -> Dates | None:
@@ -137,7 +138,7 @@ def _of_text(name: str, labels: list[Any]) -> Dates | None:
     readings = list(found.values())
     if np.array_equal(readings[0].local, readings[-1].local, equal_nan=True):
         return readings[0]
-    if len(readings := list(filter(_is_regular, readings))) == 1:
+    if len(readings := [own for own in readings if not _share_absent(own)]) == 1:
         return readings[0]
     _checks.warn(
         f"The dates of `{name}`, such as {pairs[0].string!r}, do not show which number is the day "

@@ -228,6 +228,12 @@ def test_a_short_year_is_found_in_either_place(spelling):
         assert_array_equal(index_dates(days[rows].strftime(spelling)).local, days[rows])
 
 
+def test_shuffled_months_with_a_gap_keep_their_year_last():
+    months = pd.date_range("2020-01-15", periods=60, freq=pd.DateOffset(months=1))
+    months = months[np.random.default_rng(0).permutation(60)[:55]]
+    assert_array_equal(index_dates(months.strftime("%d/%m/%y")).local, months)
+
+
 def test_offsets_that_have_changed_foretell_the_next_change():
     hours = pd.date_range("2024-03-30", "2024-10-27 04:00", freq="h", tz="Europe/Berlin")
     past = index_dates(pd.Index([hour.isoformat() for hour in hours[:-6]]))

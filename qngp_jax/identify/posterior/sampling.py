@@ -82,7 +82,7 @@ def _squares(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Of the distances from the mean, in deviations."""
     values = np.where(weights[:, None] > 0, values, values[np.argmax(weights)])
     squares = (values - weights @ values) ** 2
-    return squares / (weights @ squares + 1e-300)
+    return np.nan_to_num(squares / (weights @ squares + 1e-300))  # a far draw can overflow
 
 
 def remoteness(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
