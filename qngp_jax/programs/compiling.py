@@ -8,10 +8,12 @@ several times the arithmetic of a filter's step. It can compile a loop whole, bu
 only for bodies of a kilobyte. Larger ones are marked here for the same treatment.
 """
 
+import contextlib
 import functools
+import gc
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -149,6 +151,18 @@ def _must_run_alone(jaxpr: Any) -> bool:
     return False
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects and no garbage, and looking for some takes a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Launcher:
     """As `jax.jit(function)`, for arrays that are not traced. Threads may share it."""
 
@@ -157,6 +171,7 @@ class Launcher:
         is_marked = jax.default_backend() == "cpu" and jax.__version_info__[:2] in MARKED_VERSIONS
 
         @functools.wraps(function)
+        @_without_collecting()
         def tuned(*arrays: Any) -> Any:
             on_trace()
             program, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
@@ -167,6 +182,7 @@ class Launcher:
 
         self.jitted = jax.jit(tuned, compiler_options=options())
 
+    @_without_collecting()
     def prepare(self, submit: Callable[[Any], Any], *arrays: Any) -> Any:
         """Leaves the compiling to `submit`, and gives zeros in place of the results."""
 

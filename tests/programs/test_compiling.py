@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,3 +44,9 @@ def test_a_long_record_does_not_make_its_steps_large():
     x, launcher = np.ones((4 * compiling.LARGEST_ARRAY, 2)), compiling.Launcher(sums, lambda: None)
     assert "xla_cpu_small_call" in launcher.jitted.lower(x).as_text()
     np.testing.assert_array_equal(launcher(x)[:-5], x.cumsum(axis=0)[:-5])
+
+
+def test_tracing_leaves_the_garbage_collector_as_it_was():
+    with pytest.raises(ZeroDivisionError):
+        compiling.Launcher(lambda x: 1 / gc.isenabled(), lambda: None)(1.0)
+    assert gc.isenabled()
