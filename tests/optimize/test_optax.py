@@ -8,7 +8,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
@@ -144,6 +143,7 @@ def squared_error(model, x, y):
 
 
 def test_flax_nnx(lenient_ranks):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind the newest JAX
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, qn.qngp(), wrt=nnx.Param)
     step = nnx.jit(

@@ -86,6 +86,7 @@ def test_the_primitives_that_are_not_classified():
     read_apart = "call closed_call cond convert_element_type custom_jvp_call custom_linear_solve "
     read_apart += "custom_vjp_call eval_jaxpr jit reduce reduce_window remat2 scan sort while"
     across_devices = "all_gather all_to_all axis_index pmax pmin ppermute psum ragged_all_to_all"
+    across_devices += " psum_invariant"
     others = "after_all create_token custom_lin dce_sink empty2 get iota swap threefry2x32"
     assert left <= set(f"{read_apart} {across_devices} {others}".split())
 
