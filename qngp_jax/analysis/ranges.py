@@ -45,8 +45,6 @@ def _of_operation(equation: Any, given: list[Range]) -> Range:
     name = equation.primitive.name
     if name in _REARRANGING:
         return given[0]
-    if name == "select_n" and given[0] == (0, 0):  # as where a negative index would count back
-        return given[1]
     if name in ("select_n", "concatenate", "stack"):
         return _hull(*given[name == "select_n" :])
     if name == "argmax":
@@ -59,7 +57,6 @@ def _of_operation(equation: Any, given: list[Range]) -> Range:
     return {
         "add": (a + c, b + d),
         "sub": (a - d, b - c),
-        "lt": (0, int(a < d)),
         "min": (min(a, c), min(b, d)),
         "max": (max(a, c), max(b, d)),
         "mul": (min(products), max(products)) if is_bounded else ANY,
@@ -75,13 +72,13 @@ def _of_draw(site: Site, operands: list[Range]) -> Range:
 def of_program(
     program: Any, given: Sequence[Range], sites: Sequence[Site] = (), watch: Any = None
 ) -> list[Range]:
-    """`watch` is shown each equation, with the ranges of its operands."""
+    """`watch` is shown each equation, with ranges that its operands are sure to reach."""
     known = dict(zip(program.jaxpr.invars, given, strict=True))
     known.update(zip(program.jaxpr.constvars, map(_of_constant, program.consts), strict=True))
 
     def read(var: Any) -> Range:
         if var.aval.dtype == bool:
-            return (0, 0) if not isinstance(var, core.Literal) and known[var] == (0, 0) else (0, 1)
+            return 0, 1
         return _of_constant(var.val) if isinstance(var, core.Literal) else known[var]
 
     for equation in program.eqns:
@@ -90,6 +87,8 @@ def of_program(
             watch(equation, inputs)
         if equation.primitive is DRAW:
             results = [_of_draw(sites[equation.params["index"]], inputs)]
+        elif watch and equation.primitive.name == "select_n":  # the higher may never be chosen
+            results = [min(inputs[1:], key=lambda own: own[1])]
         elif name == "remainder" and inputs[1][0] > 0:
             results = [(0, inputs[1][1] - 1)]
         elif equation.primitive.name in ("jit", "pjit"):

@@ -46,10 +46,15 @@ def regimes(observation):
         (lambda x, t: t, 4),
         (lambda x, t: t % 2, None),
         (lambda x, t: jnp.minimum(x, 1), None),
+        (lambda x, t: np.array([0, 1, 1]), None),
+        (lambda x, t: np.array([0, -1]), None),
+        (lambda x, t: np.array([0, 2]), 2),
+        (lambda x, t: t % 2 - 1, None),
+        (lambda x, t: jnp.where(t < 2, t, 0), None),
     ],
 )
 def test_an_index_past_the_end_is_named(index, reach):
-    model = regimes(lambda p, x, t, u: qn.Normal(p[index(x, t)], 1.0))
+    model = regimes(lambda p, x, t, u: qn.Normal(p[index(x, t)].sum(), 1.0))
 
     def trace():
         return jax.eval_shape(
