@@ -165,9 +165,8 @@ def _with_information(state: FitState) -> FitState:
     information = observed_information(
         state.objective,
         state.estimate,
-        state.level,
+        state.measured,
         state.guessed_whitening,
-        np.sqrt(state.scatter.variance / len(state.estimate)),
         is_rough=not state.request.wants_errors,
     )
     return state.but(information=information)

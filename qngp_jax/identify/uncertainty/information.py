@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qngp_jax.identify.objective import Objective, join
-from qngp_jax.identify.uncertainty import ellipsoids, ridges
-from qngp_jax.identify.uncertainty.monte_carlo import QUIET
+from qngp_jax.identify.objective import Evaluations, Objective, join
+from qngp_jax.identify.uncertainty import ellipsoids, monte_carlo, ridges
 from qngp_jax.identify.uncertainty.spread import Walked
 
 RADIUS = 0.4  # of differences: nearly quadratic, and above the noise of most filters
@@ -134,12 +133,14 @@ class _Curvature(NamedTuple):
     axes: np.ndarray
     values: np.ndarray  # along each
     errors: np.ndarray
-    probes: Any = None  # `Probes`, if it comes from differences of the score
+    probes: Probes
+    radius: float
 
 
 def _scaled_curvature(
     objective: Objective,
     point: np.ndarray,
+    here: Evaluations,
     guess: np.ndarray,
     radius: float,
     is_quiet: bool,
@@ -157,6 +158,8 @@ def _scaled_curvature(
     budget = MOST_QUIET_ROUNDS if is_quiet else max(6, MOST_PROBES // (2 * size))
     axes, probes, found, num_fits = limited(ellipsoids.principal(guess, scale)), None, None, 0
     for _ in range(budget):
+        if not is_smooth:  # an axis that has grown has a noisier score
+            radius = np.clip(3 * (here.usable().gradients @ axes).std(axis=0).max(), radius, 1)
         new = _probe(objective, point, _shortened(radius * axes, is_bounded).T)
         steepness = np.nan_to_num(np.abs(np.sum(new.changes * new.steps, axis=1)) / radius**2)
         is_sound = np.isfinite(new.changes @ axes).all(axis=1) & (steepness < OVERSHOOT)
@@ -176,7 +179,9 @@ def _scaled_curvature(
         # The error along each eigenvector, or what the entries off the diagonal add up to.
         along = np.einsum("ik,ij,jk->k", vectors**2, variance * (2 - np.eye(size)), vectors**2)
         errors = np.sqrt(np.maximum(along, variance.sum(axis=0).mean() / 4))
-        found = _Curvature(axes @ ellipsoids.oriented(vectors), values, errors, probes.rows(near))
+        found = _Curvature(
+            axes @ ellipsoids.oriented(vectors), values, errors, probes.rows(near), radius
+        )
         num_fits += 1
         plausible = np.maximum(np.clip(1, np.abs(values) - errors, np.abs(values) + errors), 1 / 25)
         # Across a curved ridge the curvature grows with the probe, so full corrections swing.
@@ -249,23 +254,23 @@ def _falls_both_ways(
 def observed_information(
     objective: Objective,
     point: np.ndarray,
-    level: tuple[float, float],
+    here: Evaluations,
     guess: np.ndarray,
-    deviation: float,
     is_rough: bool,
 ) -> Information | None:
     """None where the likelihood is not finite around the point.
 
-    `level` is the value there and its noise, and `deviation` that of the score along each column of
-    `guess`. A rough measurement only has to tell a maximum from a saddle.
+    `here` are replicates at it. A rough measurement only has to tell a maximum from a saddle.
     """
+    level = monte_carlo.level(here)
+    deviation = np.sqrt(monte_carlo.scatter(here, guess).variance / len(point))
     margin = 5 if objective.estimator.is_smooth else 3
     radius = float(np.clip(margin * deviation, RADIUS, 1))
-    is_quiet = deviation < QUIET / 10
-    found = _scaled_curvature(objective, point, guess, radius, is_quiet, is_rough)
+    is_quiet = deviation < monte_carlo.QUIET / 10
+    found = _scaled_curvature(objective, point, here, guess, radius, is_quiet, is_rough)
     if found is None:
         return None
-    axes, values, errors, probes = found
+    axes, values, errors, probes, radius = found
     is_resolved = values > np.maximum(FLAT, errors)
     is_rising = values < -np.maximum(3 * FLAT, 4 * errors)
     resolved = axes[:, is_resolved] / np.sqrt(values[is_resolved])
