@@ -15,6 +15,14 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
+def inlined(function: Callable[P, T]) -> Callable[P, T]:
+    """`jnp.where` and its like are nested programs, which each transformation goes through anew.
+
+    Only for plain arithmetic: within this, a `lax.scan` would be unrolled.
+    """
+    return jax.disable_jit()(function)
+
+
 def as_float(value: Any) -> jax.Array:
     """A strongly typed array: integers become the default float, and floats keep their type."""
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -108,6 +116,7 @@ def as_matrix(name: str, value: Any, size: int, dtype: Any) -> jax.Array:
     return array
 
 
+@inlined
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """Picks one of two pytrees, in the dtypes of the second, so that a state keeps its types."""
 
@@ -117,6 +126,7 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(pick, if_true, if_false)
 
 
+@inlined
 def live_if(condition: jax.Array, tree: T) -> T:
     """Blocks the gradient of an unused result, where zero times an overflow would spoil it."""
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)), tree)
@@ -160,6 +170,7 @@ def squared_norm(vectors: jax.Array) -> jax.Array:
     return jnp.sum(vectors * vectors, axis=-1)
 
 
+@inlined
 def ratio(numerator: Any, denominator: Any) -> jax.Array:
     """Division that gives zero where the denominator is zero."""
     zero = denominator == 0

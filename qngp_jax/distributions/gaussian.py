@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from qngp_jax import _checks
-from qngp_jax._arrays import as_float
+from qngp_jax._arrays import as_float, inlined
 from qngp_jax.distributions.covariances import (
     added,
     log_density_by_cofactors,
@@ -31,6 +31,7 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
+@inlined
 def _log_density(gap: jax.Array, scale: jax.Array) -> jax.Array:
     certain = scale == 0
     scale = jnp.where(certain, 1, scale)
@@ -111,6 +112,7 @@ class Normal(Gaussian):
     def from_noise(self, noise: jax.Array) -> jax.Array:
         return self.loc + self.scale * noise.astype(self.loc.dtype)
 
+    @inlined
     def flat_factor(self) -> jax.Array:
         return jnp.where(np.eye(self.scale.size, dtype=bool), self.scale.reshape(-1, 1), 0)
 

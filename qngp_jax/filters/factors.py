@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _linalg
+from qngp_jax._arrays import inlined
+from qngp_jax.programs import loops
 from qngp_jax.programs.tracing import closure_converted
 
 SMALL = 4  # up to this size, elementwise arithmetic fuses and beats a library's call
@@ -34,6 +36,7 @@ def symmetric(matrix: jax.Array) -> jax.Array:
     return matrix if len(matrix) == 1 else (matrix + matrix.T) / 2
 
 
+@inlined
 def diagonal(matrix: jax.Array) -> jax.Array:
     """Without the gather of `jnp.diagonal`, whose gradient is a loop."""
     if len(matrix) == 1:
@@ -71,6 +74,7 @@ def _pivot(sizes: jax.Array) -> jax.Array:
     return jnp.argmax(sizes * leads.astype(sizes.dtype))
 
 
+@inlined
 def split_off(factor: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
     """The column that carries all of one row's variance, and the factor of what is left."""
     entries = factor[row]
@@ -94,7 +98,7 @@ def compress(factor: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
         column, factor = split_off(factor, row)
         return factor, column
 
-    rest, columns = jax.lax.scan(step, factor, length=size)
+    rest, columns = loops.scan(step, factor, None, length=size)
     return columns.T, rest
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax import _checks
-from qngp_jax._arrays import live_if, select
+from qngp_jax._arrays import inlined, live_if, select
 from qngp_jax.distributions.logarithm import LOG_ROOT_TWO_PI
 from qngp_jax.filters import factors, noise
 from qngp_jax.filters.base import Smoothed, Term
@@ -40,6 +40,7 @@ def linearised(function: Callable[[jax.Array], Belief], x: jax.Array) -> tuple[j
     return factors.jacobian(mean, x)
 
 
+@inlined
 def _stacked(top: Belief, bottom: Belief) -> Belief:
     """Their joint law, where `top` has further noise of its own."""
     padding = [(0, 0), (0, top.factor.shape[1] - bottom.factor.shape[1])]
@@ -73,6 +74,7 @@ def _condition(joint: Belief, now: Moment, width: int, num_flat: int) -> tuple[B
         8 * jnp.finfo(jnp.result_type(float)).eps * jnp.max(jnp.abs(joint.factor[:count]), axis=1)
     )
 
+    @inlined
     def step(carry: tuple[Belief, Any], row: Any) -> Any:
         (joint, flat), (i, y, observed, least), own = carry, row, 0
         i = 0 if count == 1 else i
@@ -92,7 +94,7 @@ def _condition(joint: Belief, now: Moment, width: int, num_flat: int) -> tuple[B
     least = jnp.where(is_noiseless, jax.lax.stop_gradient(rounding), 0)
     rows = (jnp.arange(count), now.y.ravel(), now.observed.ravel(), least)
     first: Any = joint, flat if num_flat else None
-    (joint, flat), (terms, residuals) = jax.lax.scan(step, first, rows)
+    (joint, flat), (terms, residuals) = loops.scan(step, first, rows)
     joint = Belief(joint.mean, jnp.hstack([flat, joint.factor])) if num_flat else joint
     return joint.rows(count), terms, residuals
 

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from qngp_jax._arrays import inlined
+
 T = TypeVar("T")
 FEWEST_ROWS = 32
 ROUNDED_TO = 8
@@ -26,6 +28,7 @@ def capacity(length: int, fewest: int = FEWEST_ROWS) -> int:
     return size
 
 
+@inlined
 def at(rows: T, index: Any) -> T:
     """One row of each array, for an index that is not negative."""
     return jax.tree.map(
@@ -40,7 +43,7 @@ def scan(
     step: Callable[[T, Any], tuple[T, Any]],
     carry: T,
     xs: Any,
-    count: Any,
+    count: Any = None,
     reverse: bool = False,
     length: int | None = None,
 ) -> tuple[T, Any]:
@@ -48,12 +51,17 @@ def scan(
 
     Only with a `count` of None, for all the rows, does it have a gradient.
     """
+    size = len(jax.tree.leaves(xs)[0]) if length is None else length
+    if count is None and size == 1:  # a loop takes far longer to trace than its body
+        carry, output = step(carry, jax.tree.map(lambda leaf: leaf[0], xs))
+        return carry, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], output)
     if count is None:
         return jax.lax.scan(step, carry, xs, length, reverse)
-    size, carry = length or len(jax.tree.leaves(xs)[0]), jax.tree.map(jnp.asarray, carry)
+    carry = jax.tree.map(jnp.asarray, carry)
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), xs)
     traced, results = jax.make_jaxpr(step, return_shape=True)(carry, row)
 
+    @inlined
     def put(rows: jax.Array, row: jax.Array, index: jax.Array) -> jax.Array:
         return jax.lax.dynamic_update_index_in_dim(
             rows, row, index, 0, allow_negative_indices=False

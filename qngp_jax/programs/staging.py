@@ -203,12 +203,18 @@ def _as_here(function: Callable[..., T]) -> Callable[..., T]:
     return work
 
 
+def _num_threads() -> int:
+    """A container or a batch job may have far fewer cores than its machine."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 1 if _is_uncompiled() else min(cores or 1, MOST_THREADS)
+
+
 def rehearse(algorithm: Callable[[], Any]) -> None:
     """Compiles the programs on an algorithm's usual path side by side, and runs none of them."""
-    if _is_uncompiled():
+    if _num_threads() < 2:
         return
     with (
-        ThreadPoolExecutor(MOST_THREADS) as pool,
+        ThreadPoolExecutor(_num_threads() - 1) as pool,  # while this thread traces the next
         _setting(_REHEARSAL, lambda compile: pool.submit(_as_here(compile))),
     ):
         algorithm()
@@ -216,8 +222,8 @@ def rehearse(algorithm: Callable[[], Any]) -> None:
 
 def side_by_side(function: Callable[[Any], T], jobs: Sequence[Any]) -> Iterator[T]:
     """`function(job)` for each job, on several threads."""
-    num_threads = min(len(jobs), os.cpu_count() or 1, MOST_THREADS)
-    if num_threads < 2 or _REHEARSAL.get() is not None or _is_uncompiled():
+    num_threads = min(len(jobs), _num_threads())
+    if num_threads < 2 or _REHEARSAL.get() is not None:
         yield from map(function, jobs)
         return
     with ThreadPoolExecutor(num_threads) as pool:
