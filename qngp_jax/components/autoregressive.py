@@ -66,12 +66,17 @@ class Arima(Component):
         return len(self.differencing) - 1
 
     @property
+    def degrees(self) -> list[int]:
+        """Of the autoregression and of the moving average."""
+        return [self.orders[i] + self.period * self.orders[i + 3] for i in (0, 2)]
+
+    @property
     def memory(self) -> int:
-        return max(self.orders[i] + self.period * self.orders[i + 3] for i in (0, 2))
+        return max(self.degrees)
 
     @property
     def size(self) -> int:
-        ar, ma = (self.orders[i] + self.period * self.orders[i + 3] for i in (0, 2))
+        ar, ma = self.degrees
         return max(ar + self.num_diffuse, ma + 1)
 
     def constraints(self) -> dict[str, Any]:
@@ -141,9 +146,9 @@ class Arima(Component):
     def step(self, p: Any, x: jax.Array, draw: Draw) -> jax.Array:
         (ar, ma), lags = self._polynomials(p), np.arange(self.size)
         whole = _by_lag(self.differencing, np.subtract.outer(lags + 1, np.arange(len(ar))))
-        ma = jnp.pad(ma, (0, self.size))[: self.size]
+        pushed = _by_lag(ma, lags) * shocks(p, self.noises[0], 1, draw)
         moved = jnp.append(x[1:], 0) + (lags == 0) * self._mean(p) * ar.sum()
-        return moved - whole.astype(x.dtype) @ ar * x[0] + ma * shocks(p, self.noises[0], 1, draw)
+        return moved - whole.astype(x.dtype) @ ar * x[0] + pushed
 
     def effects(self, length: int, inputs: Any) -> np.ndarray:
         count = self.num_diffuse

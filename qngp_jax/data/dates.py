@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import sys
 import zoneinfo
 from collections.abc import Callable
@@ -178,12 +179,16 @@ def _in_zone(instant: np.datetime64, zone: datetime.tzinfo) -> datetime.datetime
     return instant.astype("M8[us]").item().replace(tzinfo=datetime.UTC).astimezone(zone)
 
 
+@functools.cache
+def _zones() -> list[zoneinfo.ZoneInfo]:
+    return list(map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones())))
+
+
 def _zone_like(dates: Dates) -> datetime.tzinfo | None:
     """Offsets that change name no zone, but one that changed with them foretells the next."""
     changes = np.flatnonzero(np.diff(dates.local - dates.instants))[-4:]
     around = dates[np.append(changes, [*(changes + 1), -1])]
-    names = sorted(zoneinfo.available_timezones()) if len(changes) else []
-    for zone in map(zoneinfo.ZoneInfo, names):
+    for zone in _zones() if len(changes) else ():
         clocks = [_in_zone(instant, zone).replace(tzinfo=None) for instant in around.instants]
         if clocks == around.local.tolist():
             return zone

@@ -19,7 +19,7 @@ from qngp_jax.identify.derived import Derived, derive
 from qngp_jax.identify.parameterisation import Parameterisation, bound, flat_values, unbound
 from qngp_jax.identify.table import Table, as_html, as_text
 from qngp_jax.identify.uncertainty import residual_checks
-from qngp_jax.identify.uncertainty.spread import Spread, params_at
+from qngp_jax.identify.uncertainty.spread import Spread
 from qngp_jax.inference.likelihood import log_likelihood
 from qngp_jax.model.definition import StateSpaceModel
 
@@ -141,7 +141,9 @@ class Estimate:
         return Spread.of_covariance(self._layout, flat_values(self.params), self.covariance)
 
     def _params_at(self, points: np.ndarray) -> Any:
-        return params_at(self._layout, points, flat_values(self.params))
+        """With a leading axis for the rows."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._layout.to_tree(self._layout.many_values(points, flat_values(self.params)))
 
     def derived(self, function: Callable[[Any], Any]) -> Derived:
         """A function of the parameters, with its standard error and interval.

@@ -108,9 +108,9 @@ def about_data(data: Prepared) -> dict[str, Any]:
 def concluded(state: FitState, data: Prepared, settings: Settings, **kept: Any) -> Estimate:
     objective, found = state.objective, verdict(state)
     problem, layout = objective.problem, objective.problem.parameterisation
-    visited = np.array([layout.to_values(point, problem.held) for point, _ in state.history])
+    visited = np.reshape([own[0] for own in state.history], (len(state.history), len(layout.free)))
     trace = FitTrace(
-        layout.to_tree(visited.reshape(len(visited), len(found.values))),
+        layout.to_tree(layout.many_values(visited, problem.held)),
         np.array([value for _, value in state.history]),
     )
     value, error, residuals = trace.log_likelihood[-1] if state.history else np.nan, np.inf, None

@@ -176,6 +176,10 @@ class Objective:
     def num_steps(self) -> int:
         return int(sum(np.sum(group.rows.length) for group in self.groups))
 
+    @property
+    def _is_driven(self) -> bool:
+        return all(devices.is_driven(own.rows, self.problem.mesh) for own in self.groups)
+
     def random(self) -> np.random.Generator:
         return np.random.default_rng([*self.problem.seed, *self.ledger.fresh_draws(1)])
 
@@ -282,7 +286,7 @@ class Objective:
         starts = [self.warm_start] * len(points) if starts is None else starts
         warm = list(map(self._start, points, starts))
         # In one program with the rest, leaving out the audits would compile all of it again.
-        audited |= not all(devices.is_driven(own.rows, self.problem.mesh) for own in self.groups)
+        audited |= not self._is_driven
         result = self._launches(points, draws, warm, "terms", audited)
         is_warm = np.array([start is not None for start in starts])
         has_failed = ~result.is_finite | result.diagnostics.is_unsound.any(axis=1)
@@ -320,8 +324,8 @@ class Objective:
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         """Values, without their scores if leaving those out compiles nothing."""
-        is_driven = all(devices.is_driven(own.rows, self.problem.mesh) for own in self.groups)
-        if is_driven and self.estimator.is_exact and not self.estimator.filter.takes_warm_start:
+        estimator = self.estimator
+        if self._is_driven and estimator.is_exact and not estimator.filter.takes_warm_start:
             return self.values(points, points[0])
         return self(points).values
 

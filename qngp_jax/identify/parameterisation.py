@@ -229,21 +229,23 @@ class Parameterisation:
             slopes[np.ix_(np.array(lags), places)] = sign * 1e30 * found
         return values, slopes
 
-    def many_values_and_slopes(self, points: np.ndarray, held: np.ndarray) -> tuple[Any, Any]:
+    def many_values(self, points: np.ndarray, held: np.ndarray) -> np.ndarray:
         """For each row."""
+        values, index = np.tile(held, (len(points), 1)), np.array(self.free, int)
+        if self.matrices or self.simplexes or self.polynomials:
+            return np.reshape([self.to_values(point, held) for point in points], values.shape)
+        values[:, index] = bound(points, *(limits[index] for limits in self.bounds))
+        return values
+
+    def many_values_and_slopes(self, points: np.ndarray, held: np.ndarray) -> tuple[Any, Any]:
         if self.matrices or self.simplexes or self.polynomials:
             found = [self.values_and_slopes(point, held) for point in points]
             values, slopes = map(np.array, zip(*found, strict=True))
             return values, slopes
-        index = np.array(self.free, int)
+        index, slopes = np.array(self.free, int), np.zeros((len(points), len(held), len(self.free)))
         low, high = (limits[index] for limits in self.bounds)
-        values, slopes = (
-            np.tile(held, (len(points), 1)),
-            np.zeros((len(points), len(held), len(index))),
-        )
-        values[:, index] = bound(points, low, high)
         slopes[:, index, np.arange(len(index))] = _slopes_of_bound(points, low, high)
-        return values, slopes
+        return self.many_values(points, held), slopes
 
     def to_tree(self, values: Any) -> Any:
         """Parameters from their elements, which lie along the last axis."""

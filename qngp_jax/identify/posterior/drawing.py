@@ -30,14 +30,17 @@ class _Target:
     prior: priors.Prior
     near: np.ndarray
 
-    def values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of all the elements, with the log of the volume that each point's own stands for."""
-        problem, layout = self.objective.problem, self.objective.problem.parameterisation
-        values, slopes = layout.many_values_and_slopes(points, problem.held)
-        return values, np.linalg.slogdet(slopes[:, list(layout.free)])[1]
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Of all the elements."""
+        return self.objective.problem.parameterisation.many_values(
+            points, self.objective.problem.held
+        )
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
-        (values, volumes), layout = self.values(points), self.objective.problem.parameterisation
+        """With the volume that each point's own stands for."""
+        problem, layout = self.objective.problem, self.objective.problem.parameterisation
+        values, slopes = layout.many_values_and_slopes(points, problem.held)
+        volumes = np.linalg.slogdet(slopes[:, list(layout.free)])[1]
         rows = np.arange(len(points) + -len(points) % AT_ONCE).reshape(-1, AT_ONCE) % len(points)
         with staging.on_host():
             found = np.concatenate([self.prior.values(layout.to_tree(values[own])) for own in rows])
@@ -172,7 +175,7 @@ def posterior(
         objective = Objective.of(problem._replace(prior=None), estimator, ledger).warmed(near)
         target, random = _Target(objective, problem.prior, near), objective.random()
         sampler = Sampler(
-            target, random, ledger.announce, lambda own: target.values(own)[0][:, problem.is_free]
+            target, random, ledger.announce, lambda own: target.values(own)[:, problem.is_free]
         )
         improper, was_cut_short = [], False
         try:
@@ -190,7 +193,7 @@ def posterior(
                 "values near the estimate."
             )
         is_kept = sample.weights > 0
-        values, weights = target.values(sample.points[is_kept])[0], sample.weights[is_kept]
+        values, weights = target.values(sample.points[is_kept]), sample.weights[is_kept]
         order = np.argsort(remoteness(values, weights))  # so that the draws have the tails' share
         values, weights = values[order], weights[order]
         mean = values[0] + weights @ (values - values[0])

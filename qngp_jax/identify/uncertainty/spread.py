@@ -1,7 +1,7 @@
 """The normal approximation to an estimate's error, on the unconstrained scale."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -65,10 +65,3 @@ class Spread(NamedTuple):
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
         normals = qmc.MultivariateNormalQMC(np.zeros(size), seed=random).random(NUM_DRAWS)
         return np.vstack([self.point, self.point + normals @ self.resolved.T])
-
-
-def params_at(layout: Parameterisation, points: np.ndarray, held: np.ndarray) -> Any:
-    """With a leading axis for the rows of `points`."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = np.array([layout.to_values(point, held) for point in points])
-        return layout.to_tree(values.reshape(len(points), len(held)))
