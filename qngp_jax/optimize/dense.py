@@ -27,28 +27,37 @@ class Verdict(NamedTuple):
         return self.is_finite & ~self.is_uphill
 
 
+def _by_values(
+    options: Options, state: QNGPState, seen: Evaluation, outcome: Change, variance: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the values can judge the last step, and whether it fails Armijo's test."""
+    before, change = state.calibration, seen.value - state.value_noise.expected
+    # A value may be a small difference of terms as large as the curvature times x².
+    terms, bowl = (
+        jnp.sum(jnp.square(before.frame.inverse_root * x[None])) for x in (seen.x, seen.extent)
+    )
+    is_short = jnp.all(probes.is_short(seen.x - before.memory.iterates[-1], seen.extent))
+    terms = jnp.abs(seen.value) + jnp.where(is_short, terms, 0)
+    slack = guards.SLACK_DEVIATIONS * (jnp.sqrt(2 * variance) + 4 * seen.resolution * terms)
+    rise = change - jnp.asarray(options.sufficient_decrease, slack.dtype) * outcome.first_slope
+    slopes = jnp.abs(outcome.first_slope) + jnp.abs(outcome.last_slope)
+    can_tell = (before.clock.age < 1) & (jnp.abs(rise) > slack)
+    can_tell &= (before.noise.num_repeats > 0) | (rise < 0)
+    return can_tell & ~(is_short & probes.is_stair(change, slopes, bowl)), rise > 0
+
+
 def _judge(
     options: Options, state: QNGPState, seen: Evaluation, outcome: Change, variance: jax.Array
 ) -> Verdict:
     before = state.calibration
     is_repeat = guards.is_repeat(state.guard, before, seen.x, seen.resolution)
     is_step = (before.memory.count > 0) & ~is_repeat & options.safeguards
-    is_uphill, is_disputed = (
-        outcome.rise > guards.OVERSHOOT_DEVIATIONS * outcome.deviation,
-        jnp.array(False),
-    )
+    is_uphill = outcome.rise > guards.OVERSHOOT_DEVIATIONS * outcome.deviation
+    is_disputed = jnp.array(False)
     if seen.extent is not None:
-        # A value may be a small difference of terms as large as the curvature times x².
-        terms = jnp.sum(jnp.square(before.frame.inverse_root * seen.x[None]))
-        is_short = jnp.all(probes.is_short(seen.x - before.memory.iterates[-1], seen.extent))
-        terms = jnp.abs(seen.value) + jnp.where(is_short, terms, 0)
-        slack = guards.SLACK_DEVIATIONS * (jnp.sqrt(2 * variance) + 4 * seen.resolution * terms)
-        promised = jnp.asarray(options.sufficient_decrease, slack.dtype) * outcome.first_slope
-        rise = seen.value - state.value_noise.expected - promised
-        can_tell = (before.clock.age < 1) & (jnp.abs(rise) > slack)
-        can_tell &= (before.noise.num_repeats > 0) | (rise < 0)
-        is_disputed = is_step & can_tell & (rise > 0) & ~is_uphill & (variance > 0)
-        is_uphill = jnp.where(can_tell, rise > 0, is_uphill)
+        can_tell, fails = _by_values(options, state, seen, outcome, variance)
+        is_disputed = is_step & can_tell & fails & ~is_uphill & (variance > 0)
+        is_uphill = jnp.where(can_tell, fails, is_uphill)
     is_finite = jnp.all(jnp.isfinite(seen.x) & jnp.isfinite(seen.gradient)) & jnp.isfinite(
         seen.value
     )

@@ -28,9 +28,22 @@ def rounding(x: jax.Array, extent: jax.Array | None) -> jax.Array:
     return 16 * eps * jnp.abs(x) + (0 if extent is None else eps**1.5 * extent)
 
 
+def is_near_rounding(step: jax.Array, x: jax.Array, extent: jax.Array) -> jax.Array:
+    return jnp.all(jnp.abs(step) <= PROBE_MARGINS * rounding(x, extent))
+
+
 def is_short(step: jax.Array, extent: jax.Array) -> jax.Array:
     """Whether a step's effect on the value may be no more than the value's rounding."""
     return jnp.abs(step) <= float(jnp.finfo(step.dtype).eps) ** (1 / 3) * extent
+
+
+def is_stair(change: jax.Array, slopes: jax.Array, bowl: jax.Array) -> jax.Array:
+    """Whether rounding alone made a short step's change of value, as in 1 - cos(x) near zero.
+
+    The value then stands still, or moves far more than the `slopes` explain. A true jump is a
+    larger share of the `bowl`, which is what the curvature makes of the run's whole extent.
+    """
+    return (change == 0) | ((jnp.abs(change) > 10 * slopes) & (jnp.abs(change) < 1e-2 * bowl))
 
 
 def is_negligible(decrease: jax.Array, value: jax.Array) -> jax.Array:

@@ -116,11 +116,18 @@ def step(plan: Plan, task: Task, course: Course, value: jax.Array, gradient: Any
     own = select(turn == 0, own._replace(value=value, gradient=gradient, has_risen=False), own)
     moved = jax.tree.map(jnp.subtract, numbers(state, course.params), x)
     travelled = jnp.fmax(course.first_value - own.value, 0)
-    least_gain = 100 * eps * jnp.abs(own.value) + eps**1.5 * travelled
+    last_digits = 100 * eps * jnp.abs(own.value)
+    least_gain = last_digits + eps**1.5 * travelled
+
+    def worth(step: Any) -> jax.Array:
+        """Beyond rounding, a step counts however far other coordinates have lowered the value."""
+        is_lost = jax.tree.map(probes.is_near_rounding, step, x, course.extent)
+        return jnp.where(jnp.stack(jax.tree.leaves(is_lost)).all(), least_gain, last_digits)
+
     # The slopes must agree, since a value's rounding can be far more than that of its last digit.
     is_lower = (
         is_finite
-        & (value < own.value - least_gain)
+        & (value < own.value - worth(moved))
         & (_dot(moved, own.gradient) + _dot(moved, gradient) < 0)
     )
     held = is_held(x, own.gradient, box)
@@ -157,7 +164,7 @@ def step(plan: Plan, task: Task, course: Course, value: jax.Array, gradient: Any
         frame, newton, is_level = branch(turn == size + 1, [lambda: before, measured], before)
         probe = _probe(frame, jnp.clip(turn - 1, 0, size - 1), x, scales, rise, held, box)
         following = jnp.where(turn == 0, following, jnp.where(turn <= size, probe, newton))
-        is_over = (turn > size) & ~(-own.gradient @ newton > 2 * least_gain)
+        is_over = (turn > size) & ~(-own.gradient @ newton > 2 * worth(newton))
         learned, own = state.calibration._replace(frame=frame), own._replace(newton=newton)
         course = course._replace(
             state=course.state._replace(calibration=learned), is_level=is_level
