@@ -26,7 +26,7 @@ from qngp_jax.model.definition import StateSpaceModel
 if TYPE_CHECKING:
     import pandas
 
-STALE = "The estimate is from the first "  # and then a number of observations
+STALE = "The estimate is from the first {} observations. To update it, use refit=True."
 FEWEST_PARTICLES = 1000  # for a band, which needs more than a likelihood does
 
 
@@ -73,14 +73,10 @@ class Estimate:
     _residuals: Any = None  # see `residual_checks.of`, if they came at no cost
     _remarks: tuple[str, ...] = ()
     _was_cut_short: bool = False
+    _is_stale: bool = False  # whether rows have been added since the estimate was the maximum
 
     def _precision(self) -> Any:
         return jax.enable_x64() if self._is_widened else contextlib.nullcontext()
-
-    @property
-    def _is_stale(self) -> bool:
-        """Whether rows have been added since the estimate was the maximum."""
-        return any(own.startswith(STALE) for own in self._remarks)
 
     @property
     def _held_names(self) -> list[str]:

@@ -37,7 +37,7 @@ def extended(
         if refit:
             found = fitting.announced(fitting.again(fit, call))
         else:
-            remark = f"{STALE}{fit.num_observations} observations. To update it, use refit=True."
+            remark = STALE.format(fit.num_observations)
             found = dataclasses.replace(
                 fit,
                 log_likelihood=float(log_likelihood(**call)),
@@ -45,6 +45,7 @@ def extended(
                 _data=kept_data.sealed(call["y"], call["inputs"], None),
                 _residuals=None,
                 _remarks=fit._remarks + (remark,) * (not fit._is_stale),
+                _is_stale=True,
                 **fitting.about_data(data_of(call)),
             )
         kept = (found._options or {}) | {"start": options.get("start"), "by": by, "spans": spans}
