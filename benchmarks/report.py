@@ -37,7 +37,7 @@ def table(name, header, rows, args):
     if args.quick:
         return
     block = re.compile(f"<!-- {name} -->.*<!-- /{name} -->", re.DOTALL)
-    for page in DOCS.glob("*.md"):
+    for page in [*DOCS.glob("*.md"), *ROOT.glob("benchmarks/*.md")]:
         new, count = block.subn(
             lambda _: f"<!-- {name} -->\n{text}\n<!-- /{name} -->", page.read_text()
         )
@@ -85,6 +85,12 @@ def in_child(file, job, checkout=ROOT, python=sys.executable):
     command = [python, "-P", file, "--child", json.dumps(job)]
     done = subprocess.run(command, env=os.environ | paths, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def located(test):
+    """The name by which pytest knows a test function, from the project's folder."""
+    path = next(p for p in ROOT.glob("tests/**/*.py") if f"def {test}(" in p.read_text())
+    return f"{path.relative_to(ROOT)}::{test}"
 
 
 def store(name):

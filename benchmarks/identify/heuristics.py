@@ -16,6 +16,7 @@ from benchmarks.identify import trust
 
 MOST_REPEATS = 4  # of each kind of model, among the fits in which a heuristic acts
 PATIENCE = 150  # seconds, for a test that otherwise takes under a minute
+FAILED = {"height": -1e300, "verdict": "error", "errors": [], "cost": 1}
 
 
 def outcome(name, seed):
@@ -25,7 +26,7 @@ def outcome(name, seed):
     try:
         fit = trust.fitted(name, seed, ys, us, start)
     except ValueError:
-        return {"height": -1e300, "verdict": "error", "errors": [], "cost": 1}
+        return FAILED
     params, errors = (jax.tree.map(float, unpacked(tree)) for tree in (fit.params, fit.stderr))
     with np.errstate(all="ignore"):
         height = sum(kind.exact(params, y, u) for y, u in zip(ys, us, strict=True))
@@ -65,10 +66,9 @@ def failing_test(heuristic, store):
     command = [sys.executable, "-m", "pytest", "-n0", "-xq", "-m", "", "-p", switches.__name__]
 
     def status():
-        paths = [p for p in report.ROOT.glob("tests/**/*.py") if f"{names[0]}(" in p.read_text()]
         given = {"env": os.environ | {"QNGP_WITHOUT": heuristic}, "capture_output": True}
         try:
-            test = f"{paths[0]}::{names[0]}"
+            test = report.located(names[0])
             return subprocess.run([*command, test], timeout=PATIENCE, **given).returncode
         except subprocess.TimeoutExpired:
             return "hangs"
@@ -76,17 +76,17 @@ def failing_test(heuristic, store):
     if not names:
         return "none named"
     found = report.remembered(store, (heuristic, names[0]), status)
-    return {0: "passes", 1: "fails"}.get(found, found)
+    return {0: "passes", 1: "fails"}.get(found, found if found == "hangs" else "did not run")
 
 
-def row(heuristic, found):
+def effects(heuristic, found):
+    """The table's columns from "Acts in" to "Cost"."""
     pairs = [pair for kind in found for pair in kind[heuristic][1]]
     gains = np.array([usual["height"] - other["height"] for usual, other in pairs])
     alike = [(usual, other) for usual, other in pairs if usual["verdict"] == other["verdict"]]
     shifts = [np.nan_to_num(np.divide(b["errors"], a["errors"]) - 1) for a, b in alike]
     costs = np.log([other["cost"] / usual["cost"] for usual, other in pairs] or [1])
     return [
-        f"`{re.sub(r'^([a-z_]+[.])+', '', heuristic)}`",
         sum(kind[heuristic][0] for kind in found),
         len(pairs),
         f"{np.sum(gains > trust.SHORT)} / {np.sum(gains < -trust.SHORT)}",
@@ -107,7 +107,10 @@ def main():
     tests = ["–"] * len(chosen)
     if not args.quick:
         tests = report.parallel(failing_test, [(name, store) for name in chosen], args)
-    rows = [[*row(name, found), test] for name, test in zip(chosen, tests, strict=True)]
+    rows = [
+        [f"`{re.sub(r'^([a-z_]+[.])+', '', name)}`", *effects(name, found), test]
+        for name, test in zip(chosen, tests, strict=True)
+    ]
     header = "Heuristic", "Acts in", "Repeated", "Lower / higher", "Verdicts", "Errors", "Cost"
     report.table("heuristics", [*header, "Its test"], rows, args)
 

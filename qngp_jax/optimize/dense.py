@@ -43,7 +43,7 @@ def _by_values(
     slopes = jnp.abs(outcome.first_slope) + jnp.abs(outcome.last_slope)
     can_tell = (before.clock.age < 1) & (jnp.abs(rise) > slack)
     can_tell &= (before.noise.num_repeats > 0) | (rise < 0)
-    return can_tell & ~(is_short & probes.is_stair(change, slopes, bowl)), rise > 0
+    return can_tell & ~probes.is_stair(change, slopes, bowl), rise > 0
 
 
 def _judge(

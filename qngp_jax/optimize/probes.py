@@ -38,12 +38,13 @@ def is_short(step: jax.Array, extent: jax.Array) -> jax.Array:
 
 
 def is_stair(change: jax.Array, slopes: jax.Array, bowl: jax.Array) -> jax.Array:
-    """Whether rounding alone made a short step's change of value, as in 1 - cos(x) near zero.
+    """Whether rounding alone made a step's change of value, as in 1 - cos(x) near zero.
 
-    The value then stands still, or moves far more than the `slopes` explain. A true jump is a
-    larger share of the `bowl`, which is what the curvature makes of the run's whole extent.
+    The `slopes` are then slight beside the `bowl`, which is what the curvature makes of the run's
+    whole extent. The value stands still or moves far more than they explain, but less than a jump.
     """
-    return (change == 0) | ((jnp.abs(change) > 10 * slopes) & (jnp.abs(change) < 1e-2 * bowl))
+    is_odd = (change == 0) | ((jnp.abs(change) > 10 * slopes) & (jnp.abs(change) < 1e-2 * bowl))
+    return is_odd & (slopes < float(jnp.finfo(bowl.dtype).eps) ** (2 / 3) * bowl)
 
 
 def is_negligible(decrease: jax.Array, value: jax.Array) -> jax.Array:
