@@ -64,6 +64,7 @@ class BHHH(Climber):
         if before.any() and whitened.any():
             agreement = before @ whitened / np.linalg.norm(before) / np.linalg.norm(whitened)
             step_size = _adapted(step_size, agreement)
+            # A zigzag on a steep slope is no stall. See `test_steps_lengthen_where_they_agree`.
             num_stalls += agreement < 0.3 and steepness < 3 * len(whitened)
         return self.but(
             estimate=self.point,

@@ -238,6 +238,7 @@ def _has_idle_parameter(state: FitState) -> bool:
     known = information.resolved.shape[1]
     is_idle = shares[:known].sum(axis=0) < shares[known:].sum(axis=0)
     # A ridge that has led this far may be a plateau's, with the top back towards the start.
+    # See `test_fits_that_once_stopped_short`.
     has_run = state.objective.is_bounded & (
         np.abs(state.estimate - state.request.start) > LONG_FALL
     )

@@ -28,7 +28,7 @@ MOST_QUIET_ROUNDS = 16
 MOST_ROUGH_ROUNDS = 2
 SYMMETRY_TELLS = 5  # parameters, from which one round of differences shows its own noise
 MOST_SHORTENINGS = 6  # each by a factor of three
-SETTLED = 8e-3  # a change of the curvature from one of these to the next
+SETTLED = 1e-3  # the error that is left in the curvature from two of these
 
 
 class Probes(NamedTuple):
@@ -184,11 +184,7 @@ def _scaled_curvature(
         )
         num_fits += 1
         plausible = np.maximum(np.clip(1, np.abs(values) - errors, np.abs(values) + errors), 1 / 25)
-        # Across a curved ridge the curvature grows with the probe, so full corrections swing.
-        is_swinging = is_quiet and num_fits > 2
-        axes = limited(
-            found.axes / plausible ** np.where(is_swinging & (plausible > 0.05), 0.25, 0.5)
-        )
+        axes = limited(found.axes / np.sqrt(plausible))
         change = np.linalg.norm(axes / scale[:, None], axis=0)
         change /= np.linalg.norm(found.axes / scale[:, None], axis=0)
         is_scaled = np.abs(np.log(change)).max() < np.log(1.5)
@@ -211,21 +207,20 @@ def _limiting(
 
     See `test_exact_errors_are_those_of_the_curvature_at_the_top`.
     """
-    radius, last, best = RADIUS, None, (0.1, None)
+    radius, best = RADIUS, (0.1, None)
+    last = np.eye(axes.shape[1])  # what the longer differences found
     for _ in range(MOST_SHORTENINGS):
         radius /= 3
         if radius < 10 * deviation:
             break
         matrix = _probe(objective, point, radius * axes.T).changes @ axes / radius
-        if last is None and np.abs(matrix - np.eye(len(matrix))).sum(axis=0).max() < SETTLED:
-            last = np.eye(len(matrix))  # what the longer differences found
-        if last is not None and np.isfinite(matrix + last).all():
+        if np.isfinite(matrix + last).all():
             values, vectors = np.linalg.eigh((9 * (matrix + matrix.T) - last - last.T) / 16)
             if values.min() > ridges.EXACTLY_LEVEL:  # or it lies between two kinks
                 root = vectors / np.sqrt(values)
                 gap = np.linalg.norm(root.T @ (matrix - last) @ root, 2) / 8
                 best = (gap, axes @ root) if gap < best[0] else best
-        if best[0] < SETTLED / 8:
+        if best[0] < SETTLED:
             break
         last = matrix
     return best[1]
