@@ -26,12 +26,11 @@ from qngp_jax.inference.smoothing import smooth
 from qngp_jax.model.constraints import interval, positive, positive_definite, simplex
 from qngp_jax.model.definition import StateSpaceModel
 from qngp_jax.model.simulator import Simulator
-from qngp_jax.optimize.averaging import averaged_params
-from qngp_jax.optimize.direction import scale_by_gp_hessian
+from qngp_jax.optimize.average import averaged_params
 from qngp_jax.optimize.linesearch import scale_by_stochastic_linesearch
 from qngp_jax.optimize.minimize import minimize
-from qngp_jax.optimize.qngp import qngp
 from qngp_jax.optimize.scipy_bridge import scipy_method
+from qngp_jax.optimize.transformation import qngp, scale_by_gp_hessian
 from qngp_jax.optimize.upgrade import upgrade_state
 
 __all__ = [

@@ -236,3 +236,27 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def when(condition: jax.Array, change: Callable[[T], T], tree: T) -> T:
+    """The tree, changed if the condition holds.
+
+    A loop of at most one turn, since a conditional would copy the tree, and under `vmap` always run.
+    """
+
+    def turn(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        changed = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), change(carry[1]), carry[1])
+        return varying_like((jnp.zeros_like(carry[0]), changed), carry)
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, varying_like((condition, tree)))[1]
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: jax.Array) -> jax.Array:
+    """The condition. Under `vmap`, whether it holds anywhere, so that a branch stays a branch."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(_: int, __: Any, conditions: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(conditions.any()), False

@@ -39,6 +39,7 @@ log_determinant = _unbatched_on_cpu(lambda a: jnp.linalg.slogdet(a)[1])
 pivoted_basis = _unbatched_on_cpu(
     lambda a: jax.lax.linalg.qr(a, pivoting=True, full_matrices=False)[0]
 )
+triangular_factor = _unbatched_on_cpu(functools.partial(jnp.linalg.qr, mode="r"))
 solve = _unbatched_on_cpu(jnp.linalg.solve)
 svd = _unbatched_on_cpu(functools.partial(jnp.linalg.svd, full_matrices=False))
 solve_lower = _unbatched_on_cpu(functools.partial(solve_triangular, lower=True))

@@ -11,7 +11,6 @@ from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, as_float, as_matrix, full_precision
 from qngp_jax.hessian import quadrature
 from qngp_jax.hessian.kernels import ROUGH_KERNEL_NODES, Kernel, Stationary
-from qngp_jax.hessian.memory import Memory
 
 
 class HessianPosterior(NamedTuple):
@@ -19,6 +18,14 @@ class HessianPosterior(NamedTuple):
 
     mean: jax.Array
     covariance: jax.Array
+
+
+class Path(NamedTuple):
+    """Oldest first. The last `count` rows are in use."""
+
+    iterates: jax.Array
+    gradients: jax.Array
+    count: jax.Array  # type: ignore[assignment]
 
 
 class Observations(NamedTuple):
@@ -49,12 +56,14 @@ def step_operator(step: jax.Array) -> jax.Array:
     return jax.jacrev(lambda h: unvech(h, size) @ step)(blank)
 
 
-def gradient_differences(memory: Memory, noise: jax.Array, rule: quadrature.Rule) -> Observations:
+def gradient_differences(path: Path, noise: jax.Array, rule: quadrature.Rule) -> Observations:
     """Neighbouring differences share a gradient: 2R on the diagonal and -R beside it."""
-    steps, changes = memory.pairs()
+    rows = len(path.iterates)
+    in_use = (jnp.arange(rows - 1) >= rows - path.count)[:, None]
+    steps, changes = (jnp.where(in_use, jnp.diff(a, axis=0), 0) for a in path[:2])
     # An unused pair sits at the newest point, where a user's kernel and mean are surely defined.
-    starts = jnp.where(memory.in_use()[:, None], memory.iterates[:-1], memory.iterates[-1:])
-    differencing = memory.differencing()
+    starts = jnp.where(in_use, path.iterates[:-1], path.iterates[-1:])
+    differencing = jnp.diff(jnp.eye(rows, dtype=steps.dtype), axis=0) * in_use
     return Observations(
         quadrature.segments(starts, steps, rule),
         jax.vmap(step_operator)(steps),
@@ -252,6 +261,6 @@ def hessian_posterior(
         )
     ]
     if len(iterates) > 1:
-        memory = Memory(iterates, gradients, jnp.zeros(len(iterates)), jnp.array(len(iterates)))
-        groups.append(gradient_differences(memory, noise, rule))
+        path = Path(iterates, gradients, jnp.array(len(iterates)))
+        groups.append(gradient_differences(path, noise, rule))
     return condition(x, groups, prior_mean, kernel)

@@ -6,35 +6,61 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qngp_jax import _checks, _linalg
-from qngp_jax._arrays import varying_like
-from qngp_jax.optimize.frame import Frame
-
-BLOCK_PIVOTS = 8  # after which the active set changes by one bound at a time, and cannot cycle
-
-
-class Bounded(NamedTuple):
-    """A state's guard with its bounds, which have the parameters' tree and dtypes."""
-
-    guard: Any
-    low: Any
-    high: Any
-    pressure: Any  # see Box; None for a large problem
+from qngp_jax import _checks
+from qngp_jax.optimize.vector import Vector, where
 
 
 class Box(NamedTuple):
-    low: Any
-    high: Any
-    # The part of the gradient that the bounds hold back: their multipliers, averaged over the
-    # recent steps. It keeps a coordinate on its bound when one noisy gradient points inward.
-    pressure: Any
+    """Steps are those of a two-metric projection (Bertsekas, 1982).
 
-    def touching(self, x: jax.Array) -> "Box":
-        is_held = jnp.where(self.pressure > 0, x <= self.low, x >= self.high)
-        return self._replace(pressure=jnp.where(is_held, self.pressure, 0))
+    Clipping alone would bring a quasi-Newton step to rest at the wrong point. So coordinates that
+    the gradient presses against a bound are held, and left out of both the gradient and the step.
+    """
 
-    def limited(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.clip(step, self.low - x, self.high - x)
+    low: Vector
+    high: Vector
+
+    def limited(self, x: Vector, step: Vector) -> Vector:
+        return step.map(jnp.clip, self.low - x, self.high - x)
+
+    def pressed(
+        self,
+        x: Vector,
+        aimed: Vector,
+        gradient: Vector,
+        pressure: Vector,
+        rate: jax.Array,
+        resolution: float,
+    ) -> Vector:
+        """The new pressure. It is a mean, so that one noisy gradient does not free a bound.
+
+        A step that `aimed` at a bound counts as there, even if a later link has shortened it.
+        """
+
+        def one(mean: jax.Array, x: jax.Array, aimed: jax.Array, *ends: jax.Array) -> jax.Array:
+            end = jnp.where(mean > 0, *ends)
+            gap = jnp.minimum(jnp.abs(x - end), jnp.abs(aimed - end))
+            return jnp.where(gap <= 4 * resolution * jnp.abs(x) + jnp.abs(x - aimed) / 8, mean, 0)
+
+        return (pressure + (gradient - pressure) * rate).map(one, x, aimed, *self)
+
+    def feasible(
+        self,
+        x: Vector,
+        step: Vector,
+        gradient: Vector,
+        pressure: Vector,
+        must_descend: jax.Array,
+        is_wary: jax.Array,
+    ) -> Vector:
+        """The step, clipped. If that may lead uphill, it ends at the first bound in its way."""
+        step = where(pressure, step.zeros(), step)
+        clipped = self.limited(x, step)
+        shares = clipped.map(lambda c, s: jnp.where(c == 0, 1, c / s), step)
+        ends_early = must_descend & (is_wary | (gradient @ clipped >= 0))
+        found = where(ends_early, self.limited(x, step * -(-shares).max()), clipped)
+        ends = where(pressure.map(lambda p: p > 0), self.low, self.high)
+        return where(pressure, ends - x, found)
 
 
 def _one_end(name: str, end: Any, params: Any, outward: float) -> Any:
@@ -93,24 +119,24 @@ def check_pair(bounds: Any) -> None:
         )
 
 
-def warn_of_pairs(bounds: Any, params: Any) -> None:
+def refuse_pairs(bounds: Any, params: Any) -> None:
     """For two parameters, SciPy's pair for each looks just like our pair of ends."""
     if (
         bounds is None
         or _checks.is_traced(bounds)
         or not all(isinstance(end, tuple | list) and len(end) == 2 for end in bounds)
+        or sum(map(jnp.size, jax.tree.leaves(params))) != 2
+        or any(np.ndim(x) for end in bounds for x in end)
     ):
         return
-    if sum(map(jnp.size, jax.tree.leaves(params))) != 2 or any(
-        np.ndim(x) for end in bounds for x in end
-    ):
-        return
-    is_scipys = isinstance(bounds, list) and all(isinstance(end, tuple) for end in bounds)
-    if is_scipys or list(bounds[0]) == list(bounds[1]):
-        _checks.warn(
-            f"`bounds` is read as (low, high): the lower bounds {bounds[0]} and the upper ones "
-            f"{bounds[1]}. If those are a pair for each parameter, as in SciPy, pass "
-            "tuple(zip(*bounds))."
+    is_a_range = (low is None or high is None or low <= high for low, high in bounds)
+    # Equal ends would fix both parameters, which nobody means.
+    is_unlike_ours = isinstance(bounds, list) or list(bounds[0]) == list(bounds[1])
+    if is_unlike_ours and all(is_a_range):
+        raise ValueError(
+            f"`bounds` could be the lower bounds {bounds[0]} and the upper ones {bounds[1]}, or a "
+            "pair for each parameter, as in SciPy. For the first pass a tuple of two arrays, and for the "
+            "second tuple(zip(*bounds))."
         )
 
 
@@ -154,48 +180,3 @@ def kept_inside(params: Any, updates: Any, low: Any, high: Any) -> Any:
         return update + inward * jnp.finfo(update.dtype).eps * jnp.abs(update)
 
     return jax.tree.map(inside, params, updates, low, high)
-
-
-@jax.jit
-def project(box: Box, frame: Frame, x: jax.Array, step: jax.Array) -> tuple[jax.Array, Box]:
-    """The allowed step that is nearest in the frame, once the bounds have let go of their pressure.
-
-    A Euclidean projection of a quasi-Newton step would come to rest at the wrong point.
-    """
-    low, high = box.low - x, box.high - x
-    if frame.root.ndim == 1:
-        wanted = step - frame.root**2 * box.pressure
-        allowed = jnp.clip(wanted, low, high)
-        return allowed, box._replace(pressure=(allowed - wanted) / frame.root**2)
-    scales = jnp.linalg.norm(frame.root, axis=1)
-    root = frame.root / scales[:, None]
-    correlation = root @ root.T
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    wanted = step / scales - correlation @ (scales * box.pressure)
-    low, high = low / scales, high / scales
-
-    def pivot(carry: Any) -> Any:
-        count, _, side, _, _ = carry
-        is_held, edge = side != 0, jnp.where(side < 0, low, high)
-        system = jnp.where(is_held[:, None] & is_held[None, :], correlation, 0)
-        system += jnp.where(is_held, 4 * jnp.finfo(x.dtype).eps, 1)[:, None] * identity
-        force = _linalg.solve(system, jnp.where(is_held, edge - wanted, 0))
-        allowed = jnp.where(is_held, edge, wanted + correlation @ force)
-        entering = jnp.where(allowed < low, -1, jnp.where(allowed > high, 1, 0))
-        better = jnp.where(is_held, jnp.where(side * force > 0, 0, side), entering)
-        is_wrong = better != side
-        is_first = jnp.arange(len(x)) == jnp.argmax(is_wrong)
-        side = jnp.where((count < BLOCK_PIVOTS) | is_first, better, side).astype(x.dtype)
-        return count + 1, jnp.any(is_wrong), side, allowed, force
-
-    start = (jnp.zeros((), jnp.int32), jnp.array(True), -jnp.sign(box.pressure), wanted, wanted)
-    _, _, side, allowed, force = jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[0] < BLOCK_PIVOTS + 3 * len(x)),
-        pivot,
-        varying_like(start, low, high),
-    )
-    step = jnp.where(side == 0, allowed * scales, jnp.where(side < 0, box.low, box.high) - x)
-    pressure = force / scales
-    return box.limited(x, step), box._replace(
-        pressure=jnp.where(jnp.isfinite(pressure), pressure, 0)
-    )

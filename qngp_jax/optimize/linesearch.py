@@ -10,8 +10,9 @@ import optax
 
 from qngp_jax import _checks
 from qngp_jax._arrays import all_finite, varying_like
-from qngp_jax.optimize import flat
 from qngp_jax.optimize.arguments import bind_value_fn, differentiated, scalar
+from qngp_jax.optimize.layout import Layout
+from qngp_jax.optimize.vector import where
 
 Trial = Callable[[jax.Array, jax.Array], jax.Array]  # from a step size and the trial's number
 
@@ -131,7 +132,7 @@ def scale_by_stochastic_linesearch(
 
     def init(params: optax.Params) -> StochasticLinesearchState:
         count, trials, nonfinite = (jnp.zeros((), jnp.int32) for _ in range(3))
-        step_size = jnp.ones((), flat.size_and_dtype(params)[1])
+        step_size = jnp.ones((), Layout(params).dtype)
         return StochasticLinesearchState(count, step_size, trials, nonfinite)
 
     def update(
@@ -146,16 +147,16 @@ def scale_by_stochastic_linesearch(
     ) -> tuple[Any, StochasticLinesearchState]:
         like = updates if params is None and value_fn is None else params
         like, whole = differentiated(updates, like)
-        dtype = flat.size_and_dtype(like)[1]
-        direction = flat.flatten(updates, dtype)
+        layout = Layout(like, 0)
+        dtype, direction = layout.dtype, layout.vector(updates)
         value_after = bind_value_fn(value, value_fn, like, whole, extra, dtype)
 
         def trial(step_size: jax.Array, index: jax.Array) -> jax.Array:
             assert value_after is not None
-            return value_after(flat.unflatten(step_size * direction, like), index)
+            return value_after(layout.tree(direction * step_size), index)
 
         count = optax.safe_increment(state.count)
-        slope = jnp.zeros((), dtype) if grad is None else flat.flatten(grad, dtype) @ direction
+        slope = jnp.zeros((), dtype) if grad is None else layout.vector(grad) @ direction
         ceiling = scalar("`value`", 0 if value is None else value, dtype)
         finite = all_finite(direction, slope, ceiling)
         search = backtracking_search(
@@ -166,8 +167,8 @@ def scale_by_stochastic_linesearch(
             backtrack=backtrack,
             max_trials=jnp.where(finite, search_until - count, 0),
         )
-        step = jnp.where(finite, finite_step_size(search) * direction, 0)
-        return flat.unflatten(step, like), StochasticLinesearchState(
+        step = where(finite, direction * finite_step_size(search), 0)
+        return layout.tree(step), StochasticLinesearchState(
             count,
             finite_step_size(search),
             state.num_trials + search.num_trials,

@@ -16,13 +16,12 @@ from qngp_jax import _checks
 from qngp_jax._arrays import float_tree, split_static, varying_like
 from qngp_jax._progress import progress_bar
 from qngp_jax.optimize import bounds as bounding
-from qngp_jax.optimize import flat
-from qngp_jax.optimize.qngp import qngp
-from qngp_jax.optimize.run import drivers, errors, opening
+from qngp_jax.optimize.layout import Layout
+from qngp_jax.optimize.run import drivers, errors
 from qngp_jax.optimize.run.course import Course, Plan, Status, Task
 from qngp_jax.optimize.run.errors import Doubt
 from qngp_jax.optimize.run.objective import Objective
-from qngp_jax.optimize.state import QNGPState
+from qngp_jax.optimize.transformation import QNGP, method_of, qngp
 from qngp_jax.programs import staging
 
 MESSAGES = {
@@ -42,11 +41,17 @@ MESSAGES = {
     "the estimate, which may lie on the edge of its domain. Give `bounds` a little inside that.",
     Status.PLATEAU: "Not converged: the objective is constant around the start. Start elsewhere, "
     "and check for a rounding, a clip or an underflow.",
+    Status.UNRESOLVED: "Not converged: the gradient is zero within its noise, but the run cannot "
+    "tell yet whether some direction is level or slopes gently. Fix a redundant parameter, or raise "
+    "`max_evaluations`.",
+    Status.STALLED: "Not converged: no step finds anything lower, yet the gradient is not zero. Check "
+    "that it belongs to the value and that the objective is smooth, or try float64.",
     Status.INTERRUPTED: "Not converged: the run was cut short, and this is the estimate so far.",
 }
 DOUBTS = {
     Doubt.NOT_CONVERGED: " So there are no standard errors.",
-    Doubt.TOO_MANY: " There are no standard errors for more parameters than `dense_up_to`.",
+    Doubt.TOO_MANY: " There are no standard errors for more than 100 parameters, unless "
+    "`dense_up_to` is raised.",
     Doubt.LEVEL: " Warning: the objective is level in some direction, so there are no standard "
     "errors. A parameter is redundant, or this is a plateau: try another start.",
     Doubt.UNRESOLVED: " There are no standard errors, since the noise hides the curvature in some "
@@ -124,7 +129,7 @@ class MinimizeResult(_WithErrors, _Fields):  # type: ignore[misc]
       stderr (Any): how far each coordinate may be from the true minimiser, shaped like `params`.
         NaN where it cannot be trusted, with the reason in `message`, and on a bound.
       hessian (Any): the curvature there, over the flattened parameters, and NaN likewise. None
-        for more parameters than `dense_up_to`.
+        for more than 100 parameters, unless the optimiser's `dense_up_to` is given.
     """
 
 
@@ -146,7 +151,7 @@ class MinimizeResultWithAux(_WithErrors, _FieldsWithAux):  # type: ignore[misc]
 
 
 def _result(objective: Objective, found: Any, rows: Any, num_rows: Any, aux: Any = None) -> Any:
-    course, excess, (stderr, hessian, doubt, _) = found
+    course, (excess, stderr, hessian, doubt) = found
     counts = course.count + (aux is not None), num_rows, course.num_nonfinite
     fields = (
         course.params,
@@ -164,14 +169,14 @@ def _result(objective: Objective, found: Any, rows: Any, num_rows: Any, aux: Any
     return result.having(stderr, hessian, doubt)
 
 
-def _under_trace(objective: Objective, plan: Plan, task: Task, budget: int, *how: Any) -> Any:
+def _under_trace(objective: Objective, plan: Plan, task: Task, budget: int) -> Any:
     if jax.sharding.get_abstract_mesh().manual_axes:
         task = task._replace(start=varying_like(task.start, objective.value(task.start, task.key)))
 
     def evaluate(params: Any, count: Any) -> Any:
         return objective.value_and_gradient(params, jax.random.fold_in(task.key, count))
 
-    found = drivers.run(driver := drivers.Traced(plan, task, evaluate, budget), *how)
+    found = drivers.run(driver := drivers.Traced(plan, task, evaluate, budget))
     key = jax.random.fold_in(task.key, budget)
     aux = [objective.aux(found[0].params, key)] if objective.has_aux else None
     return _result(objective, found, driver.rows, driver.num_rows, aux)
@@ -200,7 +205,7 @@ class _Python:
         def call(params: Any, words: Any) -> Any:
             return self(params, np.asarray(words)[0] >> 1)[0]
 
-        like = jax.ShapeDtypeStruct((), flat.size_and_dtype(params)[1])
+        like = jax.ShapeDtypeStruct((), Layout(params).dtype)
         return io_callback(call, like, params, jax.random.key_data(key))
 
 
@@ -211,7 +216,6 @@ def _from_host(
     task: Task,
     callback: Any,
     progress: Any,
-    *how: Any,
 ) -> Any:
     def evaluate(params: Any, count: Any) -> Any:
         return (
@@ -243,12 +247,12 @@ def _from_host(
         course = driver.course or Course._make([0] * len(Course._fields))
         params = course.state.average.params if driver.course else task.start
         course = course._replace(params=params, status=np.int32(Status.INTERRUPTED))
-        return result((course, np.inf, errors.none(jax.device_get(params), Doubt.NOT_CONVERGED)))
+        return result((course, errors.none(jax.device_get(params), Doubt.NOT_CONVERGED, np.inf)))
 
     driver = drivers.OnHost(plan, task, evaluate, on_step)
     with progress_bar(progress, desc="minimising", unit=" evaluations", delay=1) as bar:
         try:
-            found = drivers.run(driver, *how)
+            found = drivers.run(driver)
             if not objective.has_aux:
                 return result(found)
             if python:
@@ -265,17 +269,13 @@ def _from_host(
             raise
 
 
-def _ends(optimizer: Any, params: Any, bounds: Any) -> tuple[Any, Any] | None:
+def _ends(method: QNGP, params: Any, bounds: Any) -> tuple[Any, Any] | None:
     bounding.check_pair(bounds)
-    bounding.warn_of_pairs(bounds, params)
-    state = jax.eval_shape(optimizer.init, params)
-    if not isinstance(state, QNGPState):
-        raise TypeError("`optimizer` must come from qn.qngp(...). Run others in your own loop.")
-    if not isinstance(state.guard, bounding.Bounded):
-        return bounds and bounding.ends(bounds, params)
-    if bounds is not None:
+    if bounds is not None and method.options.bounds is not None:
         raise ValueError("`bounds` are given to both `minimize` and its `optimizer`. Keep one.")
-    return jax.jit(lambda params: optimizer.init(params).guard[1:3])(params)
+    bounds = method.options.bounds if bounds is None else bounds
+    bounding.refuse_pairs(bounds, params)
+    return bounds and bounding.ends(bounds, params)
 
 
 def minimize(
@@ -334,34 +334,34 @@ def minimize(
     params, static = split_static(params)
     objective = Objective.of(fun, static, key is not None, has_gradient, has_aux)
     key = jax.random.key(0) if key is None else _checks.typed_key(key)
-    python, optimizer = None if jit else _Python(objective, key), optimizer or _DEFAULT_OPTIMIZER
+    python = None if jit else _Python(objective, key)
+    method = method_of(optimizer or _DEFAULT_OPTIMIZER)
     with contextlib.nullcontext() if jit else jax.enable_x64():
         params, is_traced = _checked_start(params), False
-        ends = _ends(optimizer, params, bounds)
+        ends = _ends(method, params, bounds)
         params = params if ends is None else bounding.clipped(params, *ends)
         if jit:
             objective, is_traced = objective.as_it_is_now(params, key)
         # Ordinarily the evaluation after a step is that step's trial.
-        options = getattr(optimizer.update, "options", None)
-        searches = options is None or not options.safeguards or options.search_until is not None
-        plan = Plan(optimizer, (python or objective).value if searches else None)
-        size, dtype = flat.size_and_dtype(params)
-        limit = jnp.asarray(np.nan if tolerance is None else tolerance, dtype)
-        task = Task(params, np.int32(min(budget, 2**31 - 1) - has_aux), limit, key)
-        opens = options is not None and options.are_defaults and ends is None
-        opens &= size <= opening.MOST_PARAMETERS and (objective.takes_key or not jit)
-        if not (is_traced or _checks.is_traced(task, ends) or staging.is_staging()):
-            return _from_host(objective, python, plan, task, callback, progress, ends, opens)
+        searches = not method.options.safeguards or method.options.search_until is not None
+        plan, layout = (
+            Plan(method, (python or objective).value if searches else None),
+            Layout(params),
+        )
+        limit = jnp.asarray(np.nan if tolerance is None else tolerance, layout.dtype)
+        task = Task(params, np.int32(min(budget, 2**31 - 1) - has_aux), limit, key, ends)
+        if not (is_traced or _checks.is_traced(task) or staging.is_staging()):
+            return _from_host(objective, python, plan, task, callback, progress)
     if python or callback:
         raise TypeError(
             "`jit=False` and `callback` cannot be used under jit or vmap. Use a Python loop."
         )
     _checks.fits_in_memory(
         f"A trace of {budget:,} evaluations",
-        budget * (3 + min(size, 100)) * 4,
+        budget * (3 + min(layout.size, 100)) * 4,
         "Lower `max_evaluations`.",
     )
-    result = _under_trace(objective, plan, task, budget, ends, opens)
+    result = _under_trace(objective, plan, task, budget)
     return result._replace(params=static.joined(result.params))
 
 
@@ -371,6 +371,6 @@ def _checked_start(params: Any) -> Any:
         if not _checks.is_traced(leaf) and not np.isfinite(np.asarray(leaf, complex)).all():
             name = jax.tree_util.keystr(path)
             raise ValueError(f"`params{name}` holds NaN or infinity. Start from finite values.")
-    if flat.size_and_dtype(params)[0] == 0:
+    if Layout(params).size == 0:
         raise ValueError("`params` is empty. Give at least one number to optimise.")
     return params

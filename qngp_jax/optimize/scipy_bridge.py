@@ -8,19 +8,22 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax.optimize.minimize import minimize
+from qngp_jax.optimize.run.course import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_SCIPYS_STATUS = {Status.BUDGET: 1, Status.UNRESOLVED: 1, Status.INTERRUPTED: 99}  # else 2
 
 
 def _ends(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
     if bounds is None or hasattr(bounds, "lb"):
         return bounds and (np.broadcast_to(bounds.lb, size), np.broadcast_to(bounds.ub, size))
-    if np.shape(pairs := np.array(bounds, float)) != (size, 2):
+    if np.shape(pairs := np.array(list(bounds), float)) not in ((size, 2), (1, 2)):
         raise ValueError(
             f"`bounds` must be {size} pairs of (min, max), or a scipy.optimize.Bounds."
         )
-    return tuple(np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T)
+    return tuple(np.broadcast_to(np.where(np.isnan(pairs), [-np.inf, np.inf], pairs), (size, 2)).T)
 
 
 def scipy_method(
@@ -77,7 +80,7 @@ def scipy_method(
     # For jac=True SciPy remembers the last point, which would hide the noise of a repeat.
     if getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
         fun, jac = fun.fun, True
-    last = [np.nan]
+    last, stops = [np.nan], []
 
     def both(x: np.ndarray) -> Any:
         value, gradient = fun(x, *args) if jac is True else (fun(x.copy(), *args), jac(x, *args))
@@ -86,10 +89,14 @@ def scipy_method(
 
     def on_step(x: np.ndarray) -> None:
         assert callback is not None
-        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-            callback(intermediate_result=OptimizeResult(x=x, fun=last[0]))
-        else:
-            callback(x)
+        try:
+            if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+                callback(intermediate_result=OptimizeResult(x=x, fun=last[0]))
+            else:
+                callback(x)
+        except StopIteration as stop:
+            stops.append(stop)
+            raise
 
     x0 = np.atleast_1d(np.asarray(x0, float))
     found = minimize(
@@ -100,22 +107,28 @@ def scipy_method(
         has_gradient=True,
         has_aux=True,
         bounds=_ends(bounds, len(x0)),
-        tolerance=tol,
+        tolerance=tol or None,
         jit=False,
         callback=callback and on_step,
         progress=bool(disp),
     )
     (value, gradient), count = found.aux or (last[0], None), int(found.num_evaluations)
-    return OptimizeResult(
+    result = OptimizeResult(
         x=found.params,
         fun=value,
         jac=gradient,
         hess=found.hessian,
         stderr=found.stderr,
         success=bool(found.converged),
-        status=0 if found.converged else int(found.status),
+        status=0 if found.converged else _SCIPYS_STATUS.get(Status(int(found.status)), 2),
         message=found.message,
         nit=int(found.num_steps),
         nfev=count,
         njev=count,
     )
+    if found.status == Status.INTERRUPTED and not stops:
+        # SciPy's drivers, such as basinhopping, would otherwise go on to their next run.
+        interrupt = KeyboardInterrupt("The estimate so far is this exception's `result.x`.")
+        interrupt.result = result  # type: ignore[attr-defined]
+        raise interrupt
+    return result

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import qngp_jax as qn
 from qngp_jax.hessian import posterior, quadrature
-from qngp_jax.hessian.memory import Memory
 
 
 def spd(rng, n):
@@ -127,12 +126,16 @@ def from_memory(memory, x):
     )
 
 
+def last_of(size, iterates, gradients):
+    rows = (np.vstack([np.zeros((size, 2)), a])[-size:] for a in (iterates, gradients))
+    return posterior.Path(*rows, min(len(iterates), size))
+
+
 def test_part_filled_memory_gives_the_posterior_of_its_points():
     _, x, iterates, gradients = path(3, k=6)
-    memory = Memory.empty(3, 2, float)
     kernel = reference.squared_exponential(2 * np.eye(3), 0.7 * np.eye(2))
     for k in range(1, 7):
-        memory = memory.append(iterates[k - 1], gradients[k - 1], 0.0)
+        memory = last_of(4, iterates[:k], gradients[:k])
         held = iterates[:k][-4:], gradients[:k][-4:]
         expected = reference.posterior(
             x, *held, lambda _: np.eye(2), kernel, 0.1 * np.eye(2), reference.fixed_rule
@@ -145,9 +148,9 @@ def test_is_symmetric_finite_and_shrinks_with_data_for_any_steps():
         rng, x, _, gradients = path(seed, k=7)
         lengths = rng.choice([0, 1e-9, 0.3, 1, 300], size=(7, 1))
         iterates = x + np.cumsum(lengths * rng.normal(size=(7, 2)), axis=0)
-        memory, before = Memory.empty(6, 2, float), 2 * np.eye(3)
-        for point, gradient in zip(iterates, gradients, strict=True):
-            memory = memory.append(point, gradient, 0.0)
+        before = 2 * np.eye(3)
+        for k in range(1, 8):
+            memory = last_of(7, iterates[:k], gradients[:k])
             mean, covariance = map(np.asarray, from_memory(memory, x))
             assert np.isfinite(mean).all() and (mean == mean.T).all()
             assert np.linalg.eigvalsh(covariance)[0] > -1e-8

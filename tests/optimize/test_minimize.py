@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import qngp_jax as qn
 from benchmarks.cases import problems
 from qngp_jax import plot
-from qngp_jax.optimize.run import verification
 
 KEY = jax.random.key(0)
 
@@ -99,36 +98,6 @@ def test_no_average_is_taken_across_a_curved_valley():
     assert max(valley(result.params) for result in results) < 0.2  # the long average gives 0.7
     assert max(result.num_evaluations for result in results) <= 2000
     assert {bool(result.converged) for result in results if "drift" in result.message} == {False}
-
-
-def verified(points, noise):
-    found, count = verification.Verification.begin((jnp.zeros(()), jnp.zeros(3))), 0
-    after = jax.jit(verification.Verification.after)
-    while (which := int(found.which)) != verification.TESTED:
-        error, count = noise[which, count % 24], count + 1
-        new = points[which] ** 2 / 2 + error[0], points[which] + error[1:]
-        found = after(found, new, 24, points[-1] ** 2 / 2, 0.0)
-    return count / 24, found.has_failed, found.rise > 0
-
-
-@pytest.mark.parametrize(
-    ("long_short_start", "nan_share", "tested_failed_worse"),
-    [
-        ([0, 5, 9], 0, (1, False, False)),
-        ([5, 0, 9], 0, (2, False, False)),
-        ([5, 5, 9], 0, (2, True, False)),
-        ([5, 5, 1], 0, (3, True, True)),
-        ([0, 5, 0], 0, (2, False, False)),
-        ([0, 5, 9], 0.25, (1, False, False)),
-        ([0, 0, 9], 0.75, (3, True, False)),
-    ],
-)
-def test_each_candidate_is_tested_until_one_passes(
-    long_short_start, nan_share, tested_failed_worse
-):
-    noise = np.random.default_rng(0).normal(size=(3, 24, 4))
-    noise[:, : int(24 * nan_share)] = np.nan
-    assert verified(np.array(long_short_start, float), noise) == tested_failed_worse
 
 
 def test_a_gradient_that_leads_uphill_returns_the_start():
@@ -393,6 +362,6 @@ def test_badly_scaled_least_squares_is_solved_or_says_not(float32, law):
     assert np.sum((curve(result.params) - y) ** 2) < 1.05 * lowest or not result.converged
 
 
-def test_two_pairs_for_two_parameters_warn():
-    with pytest.warns(UserWarning, match="as in SciPy"):
+def test_two_pairs_for_two_parameters_are_refused():
+    with pytest.raises(ValueError, match="as in SciPy"):
         qn.minimize(lambda x: x @ x, np.ones(2), bounds=[(0, 5), (0, 5)])

@@ -1,4 +1,4 @@
-"""Small troubles, each of which one safeguard averts. `benchmarks safeguards` checks that."""
+"""Small troubles, on which a run must still find the minimum."""
 
 import functools
 
@@ -225,8 +225,10 @@ def test_a_flat_direction_stays_put_in_a_long_run():
     def loss(x, key):
         return (x[0] + 3 * x[1] - 1 + jax.random.normal(key)) ** 2
 
-    x = ended(qn.qngp(), loss, np.array([6.0, 6, 3]), 20_000)
-    assert_allclose(x, [3.7, -0.9, 3], atol=0.3)
+    early, late = (ended(qn.qngp(), loss, np.array([6.0, 6, 3]), n) for n in (200, 20_000))
+    assert_allclose(late[0] + 3 * late[1], 1, atol=0.3)
+    assert_allclose(late, early, atol=0.3)
+    assert late[2] == 3
 
 
 @pytest.mark.slow

@@ -11,29 +11,34 @@ import numpy as np
 
 from qngp_jax.identify.climbers.base import Climber, Footing, allowed_share, rough_whitening
 from qngp_jax.identify.objective import Evaluations
-from qngp_jax.optimize.averaging import averaged_params, effective_count
-from qngp_jax.optimize.qngp import QNGPState, qngp
-from qngp_jax.optimize.run import stopping
+from qngp_jax.optimize import accuracy
+from qngp_jax.optimize.options import Options
+from qngp_jax.optimize.solver_state import QNGPState
+from qngp_jax.optimize.transformation import QNGP as Method
+from qngp_jax.optimize.transformation import arithmetic
 from qngp_jax.programs import compiling
 
 # The first step is half of Newton's, since the guess is rough.
-_OPTIMIZER = qngp(prior_mean=2.0, dense_up_to=500)
+_OPTIMIZER = Method(Options(prior_mean=2.0, dense_up_to=2**31))
 CHECK_EVERY = 8
 STIFF = 4.0  # as a ratio of standard errors
 MOST_RESTARTS = 4
 
 
+@arithmetic
 def _qngp_step(
     state: QNGPState, point: jax.Array, value: jax.Array, gradient: jax.Array
 ) -> tuple[QNGPState, tuple[jax.Array, ...]]:
-    updates, state = _OPTIMIZER.update(gradient, state, point, value=value)
-    calibration = state.calibration
+    # The value only marks a fall: a filter's errors are too skewed for it to judge a step.
+    updates, state = _OPTIMIZER.update(gradient + 0 * value, state, point)
+    given = _OPTIMIZER.options, _OPTIMIZER.options.layout(point), state
+    (inverse,) = accuracy.inverse_curvature(*given).parts
     return state, (
         point + updates,
-        averaged_params(state),
-        calibration.frame.root,
-        stopping.excess_loss(state),
-        effective_count(calibration.clock.age),
+        state.average.params,
+        state.curvature.frame()[0] * jnp.sqrt(inverse),
+        accuracy.excess_loss(*given),
+        1 / state.average.share,
     )
 
 
@@ -106,7 +111,7 @@ class QNGP(Climber):
         shortfalls = (*self.shortfalls[1:], float(shortfall))
         moved = self.but(
             estimate=self.origin + self.axes @ average,
-            whitening=self.axes @ (root if root.ndim == 2 else np.diag(root)),
+            whitening=self.axes @ root,
             point=self.origin + self.axes @ position,
             warm_start=self.warm_start if has_fallen else evaluation.warm_starts,
             num_averaged=float(count),

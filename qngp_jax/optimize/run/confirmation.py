@@ -1,189 +1,220 @@
-"""The last check of a minimum without noise, which trusts nothing that the run has learned.
+"""The check of a minimum without noise, which trusts nothing that the run has learned.
 
-It takes a real step along the projected gradient. With a full curvature it then probes along each
-of its axes, which measures the Hessian afresh, and tries that Hessian's Newton step. If any of
-these points is lower the descent goes on from there.
+Where steps are lost in rounding, probes measure the Hessian afresh, and a new optimiser starts from
+that. Only if it too stalls without getting lower is the point a minimum. Where a Hessian is too
+large to measure, one probe shows whether the objective is constant, and the new optimiser starts
+from nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from qngp_jax import _linalg
-from qngp_jax._arrays import all_finite, branch, ratio, select
-from qngp_jax.optimize import flat, probes
+from qngp_jax._arrays import all_finite, ratio, select, when
 from qngp_jax.optimize.bounds import Box
-from qngp_jax.optimize.frame import Frame, identity_like
-from qngp_jax.optimize.qngp import as_tree, numbers, unbounded
 from qngp_jax.optimize.run.course import (
     CONFIRMING,
-    DESCENDED,
+    DESCENDING,
     Course,
     Plan,
     Status,
     Task,
-    free_projection,
-    has_matrix,
-    knowing,
+    triangular_root,
 )
+from qngp_jax.optimize.solver_state import Point
+from qngp_jax.optimize.vector import Vector, where
 
-WIDEST = 1e-2  # of a trial, as a share of the scales
-LEVEL = 1e-3  # a measured curvature, as a share of the learned one, that is as good as none
+WIDEST = 1e-2  # of a probe, as a share of the scales
+LEVEL = 1e-3  # a curvature, as a share of those along the probes, that is as good as none
 
 
-class Check(NamedTuple):
-    turn: jax.Array  # 0 at the minimum, 1 along the gradient, then the probes, then Newton's steps
-    value: jax.Array
-    gradient: Any
-    has_risen: jax.Array  # whether any trial was higher
-    steps: Any = None  # the probes' rows, in the frame
-    changes: Any = None  # of the gradient, likewise
-    newton: Any = None
+class Measurement(NamedTuple):
+    steps: jax.Array  # the probes, as rows
+    changes: jax.Array  # of the gradient
+    hessian: jax.Array
+    newton: jax.Array
+
+
+class Confirmation(NamedTuple):
+    anchor: Point  # where the run stalled
+    extent: Vector  # as it was there
+    turn: jax.Array  # the probes taken, or -1 before any stall
+    has_changed: jax.Array  # whether any probe's value or gradient differed
+    has_failed: jax.Array  # whether any was not finite
+    is_level: jax.Array
+    is_small: jax.Array  # whether the measured Newton step promises next to nothing
+    measurement: Measurement | None
+
+    @classmethod
+    def empty(cls, course: Course, has_errors: bool) -> Self:
+        base, no, (x, *_) = course.state.base, jnp.array(False), course.state.base.x.parts
+        measurement = Measurement(*[jnp.outer(x, x) * 0] * 3, 0 * x) if has_errors else None
+        return cls(base, course.extent, jnp.int32(-1), no, no, no, ~no, measurement)
+
+
+def is_held(point: Point, box: Box | None) -> Vector:
+    """Which coordinates the gradient presses against a bound, to within rounding."""
+    if box is None:
+        return point.x.map(lambda x: jnp.zeros_like(x, bool))
+
+    def one(x: jax.Array, g: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        gap = jnp.where(g > 0, x - low, jnp.where(g < 0, high - x, high - low))
+        return gap <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+
+    return point.x.map(one, point.gradient, *box)
+
+
+def _scales(course: Course) -> Vector:
+    typical = jnp.where(course.extent.any(), jnp.minimum(course.extent.max(), 1), 0.1)
+    return where(course.extent, course.extent, typical)
+
+
+def _travelled(course: Course) -> jax.Array:
+    return jnp.fmax(course.first_value - course.confirmation.anchor.value, 0)
+
+
+def _probes(course: Course, box: Box | None) -> jax.Array:
+    """Rows along the learned axes, each of which also moves a coordinate of its own."""
+    anchor, curvature, eps = (
+        course.confirmation.anchor,
+        course.state.curvature,
+        jnp.finfo(course.record.dtype).eps,
+    )
+    (x,), (scales,), (held,) = anchor.x.parts, _scales(course).parts, is_held(anchor, box).parts
+    rise = eps**0.5 * jnp.abs(anchor.value) + eps * _travelled(course)
+    columns = curvature.frame()[0] * curvature.inverse.sqrt().parts[0]
+    longest = WIDEST / jnp.max(jnp.abs(columns) / scales[:, None], axis=0)
+    columns *= jnp.where(rise > 0, jnp.minimum(jnp.sqrt(2 * rise), longest), longest)
+    floor = 64 * eps * jnp.abs(x) + eps**0.75 * scales
+    rows = triangular_root(jnp.nan_to_num(columns), floor, held).T
+    sign = jnp.where(rows @ anchor.gradient.parts[0] > 0, -1, 1)
+    if box is not None:
+        (low,), (high,) = box.low.parts, box.high.parts
+        own = sign * jnp.diag(rows)
+        is_cramped = jnp.where(own > 0, high - x, x - low) < jnp.minimum(
+            jnp.abs(own), (high - low) / 2
+        )
+        sign = jnp.where(is_cramped, -sign, sign)
+    return sign[:, None] * rows
+
+
+def _point(plan: Plan, task: Task, course: Course) -> Course:
+    own = course.confirmation
+    if own.measurement is None:
+        step = _scales(course) * WIDEST
+    else:
+        held = is_held(own.anchor, plan.box(task))
+        step = where(held, own.anchor.x.zeros(), Vector((own.measurement.steps[own.turn],)))
+    return course._replace(params=task.inside(plan.layout(task).tree(own.anchor.x + step)))
 
 
 def begin(plan: Plan, task: Task, course: Course) -> Course:
-    still = jax.tree.map(jnp.zeros_like, course.extent)
-    own = Check(jnp.zeros((), jnp.int32), course.first_value, still, jnp.array(False))
-    if has_matrix(course.state):
-        own = own._replace(
-            steps=jnp.outer(still, still), changes=jnp.outer(still, still), newton=still
+    empty = Confirmation.empty(course, plan.has_errors(task))
+    course = course._replace(confirmation=empty._replace(turn=0), stage=CONFIRMING)
+    if empty.measurement is not None:
+        measurement = empty.measurement._replace(steps=_probes(course, plan.box(task)))
+        course = course._replace(confirmation=course.confirmation._replace(measurement=measurement))
+    return _point(plan, task, course)
+
+
+def _measured(course: Course, box: Box | None) -> tuple[Confirmation, Vector]:
+    """Also gives a step down from a saddle, or zero."""
+    own, eps = course.confirmation, jnp.finfo(course.record.dtype).eps
+    (steps, changes, *_), (held,) = own.measurement, is_held(own.anchor, box).parts
+    is_free, identity = ~held[:, None] & ~held[None], jnp.eye(len(held), dtype=steps.dtype)
+    along = jnp.where(is_free, steps @ jnp.where(is_free, changes, 0).T, 0)
+    lengths = jnp.sqrt(jnp.abs(jnp.diag(along)))
+    lengths = jnp.where(lengths > 0, lengths, jnp.where(lengths.any(), lengths.max(), 1))
+    along = along / lengths / lengths[:, None] + jnp.diag(held)
+    values, vectors = _linalg.eigh((along + along.T) / 2)
+    error = jnp.maximum(LEVEL, jnp.max(jnp.abs(along - along.T)))
+    axes = jnp.where(held[:, None], 0, (steps.T / lengths) @ vectors)
+    slopes = jnp.where(held, 0, own.anchor.gradient.parts[0]) @ axes
+    newton = -axes @ (slopes / jnp.maximum(jnp.abs(values), error))
+    rows = _linalg.solve_upper(jnp.where(is_free, steps, identity), lengths[:, None] * vectors)
+    hessian = jnp.where(is_free, (rows * values) @ rows.T, 0)
+
+    gain = jnp.sum(slopes**2 / jnp.maximum(jnp.abs(values), error)) / 2
+    rounding = jnp.abs(jnp.diag(hessian)) @ course.margin(own.anchor.x).parts[0] ** 2
+    allowed = eps**0.5 * (jnp.abs(own.anchor.value) + _travelled(course)) + rounding
+    is_saddle = values[0] < -2 * error
+    down = jnp.where(is_saddle, axes[:, 0] * jnp.where(slopes[0] > 0, -1, 1) * lengths.max(), 0)
+    down *= ratio(WIDEST, jnp.max(jnp.abs(down) / _scales(course).parts[0]))
+    own = own._replace(
+        is_level=~(values[0] > error),
+        is_small=~(gain > allowed),
+        measurement=own.measurement._replace(hessian=hessian, newton=newton),
+    )
+    return own, Vector((jnp.nan_to_num(down),))
+
+
+def _restarted(plan: Plan, task: Task, course: Course) -> Course:
+    own, step = course.confirmation, course.extent.zeros()
+    if own.measurement is not None:
+        own, step = _measured(course, plan.box(task))
+    params = task.inside(plan.layout(task).tree(own.anchor.x + step))
+    # The start shows the parameters' scales, where a minimum near zero would not.
+    state = plan.optimizer(task).init(task.start)
+    return course._replace(
+        params=params,
+        stage=DESCENDING,
+        state=state._replace(average=state.average._replace(params=params)),
+        record=jnp.inf,
+        record_age=0,
+        confirmation=own._replace(is_level=own.is_level | ~own.has_changed),
+    )
+
+
+def step(plan: Plan, task: Task, course: Course, value: jax.Array, gradient: jax.Array) -> Course:
+    own, layout, is_finite = course.confirmation, plan.layout(task), all_finite(value, gradient)
+    change = layout.vector(gradient) - own.anchor.gradient
+    differs = change.any() | (value != own.anchor.value) | own.anchor.gradient.any()
+    is_last = jnp.array(True)
+    if (measurement := own.measurement) is not None:
+        (moved,) = (layout.vector(course.params) - own.anchor.x).parts
+        measurement = measurement._replace(
+            steps=measurement.steps.at[own.turn].set(moved),
+            changes=measurement.changes.at[own.turn].set(change.parts[0]),
         )
-    return course._replace(own=own)
-
-
-def _dot(left: Any, right: Any) -> jax.Array:
-    return jnp.sum(
-        jnp.stack(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)))
+        is_last = own.turn + 1 >= layout.size
+    own = own._replace(
+        turn=own.turn + 1,
+        has_changed=own.has_changed | differs,
+        has_failed=own.has_failed | ~is_finite,
+        measurement=measurement,
     )
+    course = _point(plan, task, course.counting(value, is_finite)._replace(confirmation=own))
+    return when(is_last, lambda course: _restarted(plan, task, course), course)
 
 
-def is_held(x: Any, gradient: Any, box: Box | None) -> Any:
-    """Which coordinates the gradient presses against a bound, to within rounding."""
-    if box is None:
-        return jax.tree.map(lambda g: jnp.zeros_like(g, bool), gradient)
-
-    def one(x: jax.Array, g: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-        return jnp.where(g > 0, x - low, high - x) <= 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)
-
-    return jax.tree.map(one, x, gradient, box.low, box.high)
-
-
-def _downhill(free: Any, scales: Any, least_gain: jax.Array) -> Any:
-    """A step that would gain four times `least_gain`, if it can be seen and is not too wide."""
-    slopes = jax.tree.map(jnp.multiply, free, scales)
-    steepest = jnp.max(jnp.stack([jnp.max(jnp.abs(g), initial=0) for g in jax.tree.leaves(slopes)]))
-    # Without any slope, every coordinate moves, which shows a plateau.
-    way = jax.tree.map(lambda g: jnp.where(steepest > 0, g / steepest, 1), slopes)
-    length = jnp.fmin(4 * least_gain / _dot(way, slopes), WIDEST)
-    length = jnp.maximum(length, 8 * jnp.finfo(length.dtype).eps)
-    return jax.tree.map(lambda way, scale: -length * way * scale, way, scales)
-
-
-def _probe(
-    frame: Frame, index: Any, x: jax.Array, scales: jax.Array, rise: Any, held: Any, box: Box | None
-) -> jax.Array:
-    axis = jnp.where(held, 0, frame.root[:, index])
-    longest = WIDEST / jnp.max(jnp.abs(axis) / scales)
-    least = (
-        64 * jnp.finfo(x.dtype).eps / jnp.max(jnp.abs(axis) / jnp.fmax(jnp.abs(x), WIDEST * scales))
-    )
-    step = axis * jnp.where(
-        rise > 0, jnp.minimum(jnp.maximum(jnp.sqrt(2 * rise), least), longest), longest
-    )
-    step = jnp.where(jnp.isfinite(step), step, 0)
-    return step if box is None else jnp.where(jnp.all(box.limited(x, step) == step), step, -step)
-
-
-def _measured(frame: Frame, own: Check, held: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
-    """The probes' frame, their Newton step, and their least curvature in the learned frame."""
-    identity, free = identity_like(own.steps), free_projection(frame, held)
-    lengths = jnp.linalg.norm(own.steps, axis=1, keepdims=True)
-    steps, changes = ratio(own.steps, lengths), ratio(own.changes, lengths)
-    ridge = jnp.finfo(lengths.dtype).eps ** 0.5 * identity
-    slopes = _linalg.solve(steps.T @ steps + ridge, steps.T @ (changes - steps))
-    values, vectors = _linalg.eigh(identity + free @ (slopes + slopes.T) @ free / 2)
-    roots = jnp.sqrt(jnp.maximum(jnp.abs(values), LEVEL**2))
-    found = frame.then(Frame(vectors / roots[None], vectors.T * roots[:, None]))
-    downhill = -free_projection(found, held) @ found.gradients(own.gradient)
-    return found, jnp.where(held, 0, found.user_steps(downhill)), values[0]
-
-
-def step(plan: Plan, task: Task, course: Course, value: jax.Array, gradient: Any) -> Course:
-    (state, box), own, is_finite = unbounded(course.state), course.own, all_finite(value, gradient)
-    course, gradient = course.counting(value, is_finite), numbers(state, gradient)
-    x, eps, turn = numbers(state, state.average.params), flat.resolution(task.start), own.turn
-    own = select(turn == 0, own._replace(value=value, gradient=gradient, has_risen=False), own)
-    moved = jax.tree.map(jnp.subtract, numbers(state, course.params), x)
-    travelled = jnp.fmax(course.first_value - own.value, 0)
-    last_digits = 100 * eps * jnp.abs(own.value)
-    least_gain = last_digits + eps**1.5 * travelled
-
-    def worth(step: Any) -> jax.Array:
-        """Beyond rounding, a step counts however far other coordinates have lowered the value."""
-        is_lost = jax.tree.map(probes.is_near_rounding, step, x, course.extent)
-        return jnp.where(jnp.stack(jax.tree.leaves(is_lost)).all(), least_gain, last_digits)
-
+def status(course: Course) -> jax.Array:
+    """At a stall: that of the anchor, or `RUNNING` if the run has gone lower since."""
+    own, base, eps = course.confirmation, course.state.base, jnp.finfo(course.record.dtype).eps
+    moved, fall = base.x - own.anchor.x, own.anchor.value - base.value
+    first, last = own.anchor.gradient @ moved, base.gradient @ moved
+    is_lost = ~(abs(moved) - course.margin(base.x) * 30).map(lambda gap: gap > 0).any()
+    # Beyond rounding, a step counts however far other coordinates have lowered the value.
+    worth = 100 * eps * jnp.abs(base.value) + is_lost * eps**1.5 * _travelled(course)
+    worth += 3 * jnp.sqrt(2 * course.state.noise.value_variance)
     # The slopes must agree, since a value's rounding can be far more than that of its last digit.
-    is_lower = (
-        is_finite
-        & (value < own.value - worth(moved))
-        & (_dot(moved, own.gradient) + _dot(moved, gradient) < 0)
-    )
-    held = is_held(x, own.gradient, box)
-    free = jax.tree.map(lambda g, held: jnp.where(held, 0, g), own.gradient, held)
-    scales = jax.tree.map(
-        lambda a: jnp.where(a > 0, a, probes.scales_of(a, jnp.max(a, initial=0))), course.extent
-    )
-    is_pressed = _dot(own.gradient, own.gradient) > 0
-    has_risen = own.has_risen | is_pressed | ~(value <= own.value + 4 * eps * jnp.abs(own.value))
-    own, following = (
-        own._replace(turn=turn + 1, has_risen=has_risen),
-        _downhill(free, scales, least_gain),
-    )
-    is_over, again = turn >= 1, course.afresh_at(plan, course.params)
-    if has_matrix(state):
-        size, frame = len(x), state.calibration.frame
-        is_row = (jnp.arange(size) == turn - 2)[:, None] & is_finite
-        own = own._replace(
-            steps=jnp.where(is_row, frame.steps(moved)[None], jnp.where(turn == 0, 0, own.steps)),
-            changes=jnp.where(
-                is_row,
-                frame.gradients(gradient - own.gradient)[None],
-                jnp.where(turn == 0, 0, own.changes),
-            ),
-        )
-        rise = eps**0.5 * jnp.abs(own.value) + eps * travelled
+    is_lower = (fall > worth) & ~(is_lost & (first + last >= 0))
+    # Off a steep bound, a coordinate can double many times before the value shows it.
+    is_far = (abs(moved) - own.extent * 0.1).map(lambda gap: gap > 0).any()
+    is_leaving = is_far & (fall >= 0) & (first < 0) & (last < 0)
+    outcomes = {
+        Status.RUNNING: (own.turn < 0) | is_lower | is_leaving,
+        Status.EDGE: own.has_failed | (~own.is_small & (course.state.num_nonfinite > 0)),
+        Status.PLATEAU: ~own.has_changed & ~(_travelled(course) > 0),
+        Status.STALLED: ~own.is_small,
+    }
+    return jnp.select(list(outcomes.values()), list(map(int, outcomes)), int(Status.EXACT))
 
-        def measured() -> tuple[Frame, jax.Array, jax.Array]:
-            found, newton, least = _measured(frame, own, held)
-            is_wide = jnp.any(~held & (2 * least_gain * jnp.sum(found.root**2, axis=1) > scales**2))
-            return select(all_finite(found), found, frame), newton, is_wide | ~(least > LEVEL)
 
-        before = frame, own.newton / 4, course.is_level
-        frame, newton, is_level = branch(turn == size + 1, [lambda: before, measured], before)
-        probe = _probe(frame, jnp.clip(turn - 1, 0, size - 1), x, scales, rise, held, box)
-        following = jnp.where(turn == 0, following, jnp.where(turn <= size, probe, newton))
-        is_over = (turn > size) & ~(-own.gradient @ newton > 2 * worth(newton))
-        learned, own = state.calibration._replace(frame=frame), own._replace(newton=newton)
-        course = course._replace(
-            state=course.state._replace(calibration=learned), is_level=is_level
-        )
-        informed = knowing(again.state, frame, x + moved, gradient, value)
-        again = again._replace(state=select(turn > size + 1, informed, again.state))
-    status = jnp.where(own.has_risen | (travelled > 0), Status.EXACT, Status.PLATEAU)
-    is_spent = course.count >= task.budget
-    course = course._replace(
-        params=course.inside(as_tree(state, jax.tree.map(jnp.add, x, following), task.start)),
-        stage=jnp.where(is_over | is_spent, DESCENDED, CONFIRMING),
-        status=jnp.where(is_over, status, Status.BUDGET),
-        is_level=course.is_level | ~own.has_risen,
-        own=own,
-    )
-    again = again._replace(is_level=False, own=own._replace(turn=0))
-    again = select(
-        is_spent,
-        again._replace(stage=DESCENDED, status=Status.BUDGET),
-        jax.tree.map(jnp.asarray, again),
-    )
-    return branch(is_lower, [lambda: course, lambda: again], course)
+def lower_point(course: Course) -> Vector:
+    """The new optimiser's, if its gradient and its value are no worse, and else the anchor."""
+    anchor, base = course.confirmation.anchor, course.state.base
+    moved = base.x - anchor.x
+    is_better = (base.value <= anchor.value) & ((anchor.gradient + base.gradient) @ moved < 0)
+    return select(is_better & ~course.confirmation.is_level, base.x, anchor.x)

@@ -1,5 +1,6 @@
 """Where a run of `minimize` stands, and why it may end."""
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,13 +11,16 @@ import optax
 
 from qngp_jax import _linalg
 from qngp_jax.optimize import bounds as bounding
-from qngp_jax.optimize.frame import Frame, identity_like
-from qngp_jax.optimize.qngp import numbers, unbounded, with_bounds
-from qngp_jax.optimize.state import QNGPState
+from qngp_jax.optimize.layout import Layout
+from qngp_jax.optimize.solver_state import QNGPState
+from qngp_jax.optimize.transformation import QNGP, box_of
+from qngp_jax.optimize.vector import Vector
 
-PROBING, MODELLING, OPENED, DESCENDING, CONFIRMING, DESCENDED, VERIFYING, DONE = range(8)
+DESCENDING, CONFIRMING, DESCENDED, VERIFYING, DONE = range(5)
 MOST_CHECKS = 24
 FEWEST_FOR_A_SLOPE = 10
+SHORTENING = 30  # of the short average
+MOST_WITH_ERRORS = 100  # parameters. A run seldom shows a larger Hessian
 
 
 class Status(enum.IntEnum):
@@ -33,100 +37,104 @@ class Status(enum.IntEnum):
     EDGE = 8
     PLATEAU = 9
     INTERRUPTED = 10
-
-
-class Plan(NamedTuple):
-    """What the compiled steps depend on. It holds the function only for a search of the paper's."""
-
-    optimizer: optax.GradientTransformationExtraArgs
-    value_fn: Callable[..., Any] | None
+    UNRESOLVED = 11
+    STALLED = 12
 
 
 class Task(NamedTuple):
-    start: Any
+    start: optax.Params
     budget: Any
     tolerance: jax.Array  # NaN without one
     key: jax.Array
+    ends: tuple[optax.Params, optax.Params] | None  # of the bounds
 
     @property
     def num_checks(self) -> jax.Array:
-        """Evaluations with which to test each candidate for the answer."""
+        """Evaluations with which to test the answer, and as many for each fallback."""
         return jnp.where(self.budget >= 10, jnp.clip(self.budget // 40, 1, MOST_CHECKS), 0)
 
     @property
     def kept_back(self) -> jax.Array:
         return self.num_checks * jnp.where(self.num_checks < FEWEST_FOR_A_SLOPE, 2, 3)
 
+    def inside(self, params: optax.Params) -> optax.Params:
+        return params if self.ends is None else bounding.clipped(params, *self.ends)
+
+
+class Plan(NamedTuple):
+    """What the compiled steps depend on. It holds the function only for a search of the paper's."""
+
+    method: QNGP
+    value_fn: Callable[..., Any] | None
+
+    def optimizer(self, task: Task) -> QNGP:
+        if task.ends is None:
+            return self.method
+        return QNGP(dataclasses.replace(self.method.options, bounds=task.ends))
+
+    def layout(self, task: Task) -> Layout:
+        return self.method.options.layout(task.start)
+
+    def box(self, task: Task) -> bounding.Box | None:
+        return box_of(self.optimizer(task).options, self.layout(task), task.start)
+
+    def has_errors(self, task: Task) -> bool:
+        """Whether the run measures a full Hessian."""
+        layout, is_asked = self.layout(task), self.method.options.dense_up_to is not None
+        return layout.is_dense and (is_asked or layout.size <= MOST_WITH_ERRORS)
+
 
 class Course(NamedTuple):
-    params: Any  # where to evaluate next
+    params: optax.Params  # where to evaluate next
     stage: Any
     status: Any
     count: Any  # of the evaluations  # type: ignore[assignment]
     num_nonfinite: Any
-    num_flat: Any  # gradients that were exactly zero
+    num_failures: Any  # of those, in a row
     first_value: Any
     state: QNGPState  # whose average is the estimate so far
-    short_average: Any  # over a window so short that a valley hardly bends within it
-    extent: Any  # each coordinate's largest size so far
-    is_short: Any  # whether the estimate is the short average
-    is_level: Any  # in some direction, as probes have found
-    own: Any = None  # what the stage keeps
+    extent: Vector  # each coordinate's largest size so far
+    short_offset: (
+        Vector  # from the base to an average so short that a valley hardly bends within it
+    )
+    record: Any  # the lowest value since the optimiser began
+    record_age: Any  # in evaluations
+    confirmation: Any = None
+    regression: Any = None
+    verification: Any = None
 
     @classmethod
-    def begin(cls, plan: Plan, task: Task, ends: tuple[Any, Any] | None) -> "Course":
-        state = plan.optimizer.init(task.start)
-        state = state if ends is None else with_bounds(state, *ends)
-        none, x, no = jnp.zeros((), jnp.int32), numbers(state, task.start), jnp.array(False)
+    def begin(cls, plan: Plan, task: Task) -> "Course":
+        state, none = plan.optimizer(task).init(task.start), jnp.zeros((), jnp.int32)
+        zero = state.step_size
         return cls(
-            task.start, none, none, none, none, none, state.step_size, state, x,
-            jax.tree.map(jnp.abs, x), no, no,
-        )  # fmt: skip
+            task.start,
+            *[none] * 5,
+            zero,
+            state,
+            abs(state.base.x),
+            state.average.offset,
+            zero + jnp.inf,
+            none,
+        )
 
     def counting(self, value: jax.Array, is_finite: jax.Array) -> "Course":
         return self._replace(
             count=self.count + 1,
             num_nonfinite=self.num_nonfinite + ~is_finite,
-            first_value=jnp.where(self.count == 0, value, self.first_value),
+            num_failures=jnp.where(is_finite, 0, self.num_failures + 1),
+            first_value=jnp.where(self.count == self.num_nonfinite, value, self.first_value),
         )
 
-    def inside(self, params: Any) -> Any:
-        guard = self.state.guard
-        if not isinstance(guard, bounding.Bounded):
-            return params
-        return bounding.clipped(params, guard.low, guard.high)
-
-    def afresh_at(self, plan: Plan, params: Any) -> "Course":
-        """Descending from there, with all that was learned forgotten."""
-        state, guard = plan.optimizer.init(params), self.state.guard
-        if isinstance(guard, bounding.Bounded):
-            state = with_bounds(state, guard.low, guard.high)
-        return self._replace(params=params, state=state, stage=DESCENDING, num_flat=0, status=0)
+    def margin(self, x: Vector) -> Vector:
+        """Within which a step is lost. Near zero, the largest size so far must set it."""
+        eps = float(jnp.finfo(self.first_value.dtype).eps)
+        return abs(x) * (16 * eps) + self.extent * eps**1.5
 
 
-def knowing(
-    state: QNGPState, frame: Frame, x: jax.Array, gradient: jax.Array, value: jax.Array
-) -> QNGPState:
-    """A new dense state as if it had seen that point and knew that curvature."""
-    learned, zero = state.calibration, jnp.zeros_like(value)
-    learned = learned._replace(
-        memory=learned.memory.append(x, gradient, zero),
-        frame=frame,
-        centre=learned.centre._replace(gradient=gradient, weight=zero + 1),
-    )
-    return state._replace(
-        calibration=learned, value_noise=state.value_noise._replace(expected=value)
-    )
-
-
-def has_matrix(state: QNGPState) -> bool:
-    """Whether its curvature is a full matrix."""
-    return getattr(unbounded(state)[0].calibration, "is_dense", False)
-
-
-def free_projection(frame: Frame, is_held: jax.Array) -> jax.Array:
-    """In the frame, onto the steps that leave the held coordinates alone."""
-    rows = frame.root / jnp.linalg.norm(frame.root, axis=1, keepdims=True)
-    rows, identity = jnp.where(is_held[:, None], rows, 0), identity_like(frame.root)
-    gram = rows @ rows.T + identity * jnp.where(is_held, jnp.finfo(rows.dtype).eps, 1)[None]
-    return identity - rows.T @ _linalg.solve(gram, rows)
+def triangular_root(columns: jax.Array, floor: jax.Array, is_held: jax.Array) -> jax.Array:
+    """The lower root of columns columnsᵀ + diag(floor²), with the held coordinates set apart."""
+    free = jnp.where(is_held[:, None], 0, columns)
+    scales = jnp.maximum(jnp.max(jnp.abs(free), axis=1), floor)
+    upper = _linalg.triangular_factor(jnp.vstack([free.T, jnp.diag(floor)]) / scales)
+    return (upper * scales).T

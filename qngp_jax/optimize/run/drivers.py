@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qngp_jax._arrays import branch, varying_like
-from qngp_jax.optimize import flat
-from qngp_jax.optimize.direction import DEFAULT_DENSE_UP_TO
-from qngp_jax.optimize.run import confirmation, descent, errors, opening, verification
+from qngp_jax.optimize.layout import Layout
+from qngp_jax.optimize.run import descent, errors, verification
 from qngp_jax.optimize.run import course as stages
-from qngp_jax.optimize.run.course import Course, Plan, Task
+from qngp_jax.optimize.run.course import MOST_WITH_ERRORS, Course, Plan, Task
+from qngp_jax.optimize.transformation import arithmetic
 from qngp_jax.programs import compiling
 
 Steps = Mapping[int, Callable[..., Course]]  # for each stage
@@ -42,36 +42,19 @@ class Driver(Protocol):
         """Evaluates and steps for as long as the stage is among `steps`."""
 
 
-def _concluded(plan: Plan, task: Task, course: Course, gradient: Any) -> tuple[Course, Any, Any]:
-    course, excess = verification.end(plan, task, course)
-    found = errors.of(course, gradient)
-    return course, jnp.where(jnp.isnan(found.excess_loss), excess, found.excess_loss), found
-
-
-def _begun(plan: Plan, task: Task, ends: Any) -> Course:
-    return Course.begin(plan, task, ends)._replace(stage=jnp.int32(stages.DESCENDING))
-
-
-def run(driver: Driver, ends: Any, opens: bool) -> tuple[Course, jax.Array, errors.Errors]:
-    """The finished course, the excess loss and the errors."""
-    course = driver.call(_begun, ends)
-    if opens:
-        steps: Steps = {stages.PROBING: opening.probe, stages.MODELLING: opening.step}
-        course = driver.call(opening.end, driver.loop(steps, driver.call(opening.begin, course)))
-    steps = {stages.DESCENDING: descent.step, stages.CONFIRMING: confirmation.step}
-    course = driver.loop(steps, driver.call(confirmation.begin, course))
-    gradient, course = course.own.gradient, driver.call(verification.begin, course)
+def run(driver: Driver) -> tuple[Course, errors.Errors]:
+    steps = {stages.DESCENDING: descent.step, stages.CONFIRMING: descent.confirm}
+    course = driver.call(verification.begin, driver.loop(steps, driver.call(descent.begin)))
     course = driver.loop({stages.VERIFYING: verification.step}, course, is_traced=False)
-    return driver.call(_concluded, course, gradient)
+    return driver.call(errors.concluded, course)
 
 
 def _typed(function: Callable[..., Any], plan: Plan, task: Task, *arrays: Any) -> Any:
     """A course keeps the types of its fields, so that no step is compiled twice."""
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-        found = function(plan, task, *arrays)
+    found = arithmetic(function)(plan, task, *arrays)
     if not isinstance(found, Course):
         return found
-    like = Course.begin(plan, task, None) if not isinstance(arrays[0], Course) else arrays[0]
+    like = arrays[0] if arrays else found
 
     def cast(new: Any, old: Any) -> Any:
         is_alike = len({jax.tree.structure(new), jax.tree.structure(old)}) == 1
@@ -84,7 +67,7 @@ def _typed(function: Callable[..., Any], plan: Plan, task: Task, *arrays: Any) -
 
 
 def _has_params(task: Task) -> bool:
-    return flat.size_and_dtype(task.start)[0] <= DEFAULT_DENSE_UP_TO
+    return Layout(task.start).size <= MOST_WITH_ERRORS
 
 
 class Traced:

@@ -12,8 +12,8 @@ import numpy as np
 
 from qngp_jax import _checks
 from qngp_jax._arrays import Static
-from qngp_jax.optimize import flat
 from qngp_jax.optimize.arguments import differentiated, scalar
+from qngp_jax.optimize.layout import Layout
 from qngp_jax.programs.tracing import fingerprint, is_key
 
 PLAIN = "pass `jit=False` and have it return (value, gradient), with `has_gradient=True`."
@@ -105,7 +105,7 @@ class Objective:
         if (value := _plain(value)).size != 1:
             raise ValueError("The value of `fun` must be one real number.")
         gradient = jax.tree.map(lambda g, x: g.conj().astype(x.dtype), gradient, params)
-        return value.reshape(()).astype(flat.size_and_dtype(params)[1]), gradient, aux
+        return value.reshape(()).astype(Layout(params).dtype), gradient, aux
 
     def _call(self, params: Any, key: jax.Array) -> tuple[Any, Any, Any]:
         """The value, the auxiliary data and the gradient, where `fun` gives them."""
@@ -128,7 +128,7 @@ class Objective:
         return result, aux, gradient
 
     def value(self, params: Any, key: jax.Array) -> jax.Array:
-        dtype = flat.size_and_dtype(params)[1]
+        dtype = Layout(params).dtype
         return scalar("The value of `fun`", self._call(params, key)[0], dtype)
 
     def aux(self, params: Any, key: jax.Array) -> Any:
@@ -138,7 +138,7 @@ class Objective:
         """The gradient is in optax's convention."""
         if self.has_gradient:
             value, _, gradient = self._call(params, key)
-            value = scalar("The value of `fun`", value, flat.size_and_dtype(params)[1])
+            value = scalar("The value of `fun`", value, Layout(params).dtype)
             differentiated(gradient, params)
         else:
             value, gradient = jax.value_and_grad(self.value)(params, key)

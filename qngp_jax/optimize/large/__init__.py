@@ -1,1 +1,0 @@
-"""The optimiser for many parameters: linear in their number, and leaf by leaf, so it shards."""
