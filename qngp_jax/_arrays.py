@@ -166,10 +166,6 @@ def once(values: jax.Array) -> jax.Array:
     return values / jax.lax.optimization_barrier(jnp.ones(values.shape, values.dtype))
 
 
-def squared_norm(vectors: jax.Array) -> jax.Array:
-    return jnp.sum(vectors * vectors, axis=-1)
-
-
 @inlined
 def ratio(numerator: Any, denominator: Any) -> jax.Array:
     """Division that gives zero where the denominator is zero."""
@@ -200,33 +196,6 @@ def branch(index: Any, changes: Sequence[Callable[[], T]], like: T) -> T:
     return jax.lax.switch(index.astype(jnp.int32), list(map(typed, changes)))
 
 
-def inner_products(left: Sequence[Any], right: Sequence[Any]) -> list[jax.Array]:
-    """Of each pair of vectors. One kernel, where each would be one of its own."""
-    return list(jnp.unstack(jnp.sum(jnp.stack(left) * jnp.stack(right), axis=1)))
-
-
-def settle(*scalars: Any) -> list[jax.Array]:
-    """As `once`, for several scalars in one kernel. Flags stay flags."""
-    found = jnp.unstack(once(jnp.stack(scalars)))
-    return [new != 0 if old.dtype == bool else new for old, new in zip(scalars, found, strict=True)]
-
-
-@jax.jit
-def small_inverse(matrix: jax.Array) -> jax.Array:
-    """By Gauss-Jordan steps, for a positive definite or triangular matrix. Zero rows stay zero.
-
-    For a few rows this compiles and runs faster than a library call.
-    """
-    index = jnp.arange(len(matrix))
-
-    def eliminate(k: jax.Array, matrix: jax.Array) -> jax.Array:
-        in_row, in_column = index[:, None] == k, index[None, :] == k
-        row = ratio(jnp.where(in_column, 1, matrix[k][None, :]), matrix[k, k])
-        return jnp.where(in_row, row, jnp.where(in_column, 0, matrix) - matrix[:, k][:, None] * row)
-
-    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
-
-
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Accelerators round float32 matrix products to ten bits or fewer unless told otherwise."""
 
@@ -241,7 +210,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 def when(condition: jax.Array, change: Callable[[T], T], tree: T) -> T:
     """The tree, changed if the condition holds.
 
-    A loop of at most one turn, since a conditional would copy the tree, and under `vmap` always run.
+    A loop of at most one turn: a conditional would copy the tree, and under `vmap` always run.
     """
 
     def turn(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:

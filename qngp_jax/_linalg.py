@@ -41,6 +41,5 @@ pivoted_basis = _unbatched_on_cpu(
 )
 triangular_factor = _unbatched_on_cpu(functools.partial(jnp.linalg.qr, mode="r"))
 solve = _unbatched_on_cpu(jnp.linalg.solve)
-svd = _unbatched_on_cpu(functools.partial(jnp.linalg.svd, full_matrices=False))
 solve_lower = _unbatched_on_cpu(functools.partial(solve_triangular, lower=True))
 solve_upper = _unbatched_on_cpu(solve_triangular)

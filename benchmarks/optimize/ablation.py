@@ -1,7 +1,6 @@
-"""What each part of `qngp` earns: the same runs with one part taken out."""
+"""What each part of `qngp` earns: the same runs with that part taken out."""
 
 import contextlib
-import importlib
 from unittest import mock
 
 import jax
@@ -11,82 +10,70 @@ import numpy as np
 import qngp_jax as qn
 from benchmarks import report
 from benchmarks.cases import problems
-from benchmarks.optimize import optimiser
-from qngp_jax.optimize.frame import Frame
+from benchmarks.optimize.few_evaluations import with_a_constant_hessian, without_the_gp
+from qngp_jax.optimize import average, directions
+from qngp_jax.optimize.curvature import Curvature
 
-PROBLEMS = ["rosenbrock10", "logistic", "loud_start", "poisson_regression"]
-
-
-def prior_alone(state, gradient, _):
-    return state.frame.user_steps(state.frame.gradients(gradient))
-
-
-def constant_prior(moments, *_):
-    return Frame.from_root(jnp.eye(len(moments.cross)))
-
-
-def last_iterate(average, x, *_):
-    return average._replace(params=x)
-
-
-# Options of qngp, and replacements within qngp_jax.optimize.
+NAMES = ["rosenbrock10", "logistic", "loud_start", "poisson_regression"]
+NEAR = 100  # times the noise limit
+AS_IT_IS = contextlib.nullcontext
+# Options of qngp, and a patch.
 VARIANTS = {
-    "everything": ({}, {}),
-    "no learned prior mean": ({}, {"trend.by_regression": constant_prior}),
-    "no faster forgetting": ({}, {"trend.SURPRISE_THRESHOLD": 1e30}),
-    "no softening where unexplored": ({}, {"trend.SILENT_FALL": 1.0}),
-    "no Student-t weights": ({}, {"noise.DEGREES_OF_FREEDOM": 1e30}),
-    "no safeguards": ({"safeguards": False}, {}),
-    "no decay": ({}, {"clock.DECAY_POWER": 0.0}),
-    "no drift test": ({}, {"clock.DRIFT_THRESHOLD": 1e30}),
-    "no allowance for softening": ({}, {"calibration.softening": lambda turn: 1.0}),
-    "no averaging": ({}, {"dense.update_average": last_iterate}),
-    "no correction by the latest steps": ({}, {"direction.local_direction": prior_alone}),
-    "no opening": ({}, {"run.opening.MOST_PARAMETERS": 0}),
+    "everything": ({}, AS_IT_IS),
+    "no GP": ({}, without_the_gp),
+    "a GP with a constant Hessian": ({}, with_a_constant_hessian),
+    "a diagonal prior mean": (
+        {},
+        lambda: mock.patch.object(Curvature, "refreshed", lambda s, *_: s),
+    ),
+    "no limit by the distance": ({}, lambda: mock.patch.object(directions, "TRAVEL_SHARE", 1e6)),
+    "no safeguards": ({"safeguards": False}, AS_IT_IS),
+    "no decay": ({"decay_after": 1e9}, AS_IT_IS),
+    "a fixed averaging window": ({}, lambda: mock.patch.object(average, "MOST_POWER", 2.0)),
 }
 
 
-def noise_free_evaluations(optimizer):
-    """To a gradient norm of 1e-5 on rosenbrock10 without noise, from random starts."""
+def course(optimizer, sample, score, num_steps):
+    """The score of the estimate after each step of a plain loop that passes the values."""
 
-    @jax.jit
-    def run(start_key, key):
-        start = 0.5 * jax.random.normal(start_key, (10,))
-        trace = qn.minimize(
-            lambda x, _: problems.rosenbrock_loss(x), start, key=key, optimizer=optimizer
-        ).trace
-        norms = jnp.linalg.norm(jax.vmap(jax.grad(problems.rosenbrock_loss))(trace.params), axis=1)
-        return jnp.where(norms < 1e-5, trace.num_evaluations, np.inf).min()
+    def step(carry, key):
+        x, state = carry
+        value, gradient = sample(x, key)
+        update, state = optimizer.update(gradient, state, x, value=value)
+        return (x + update, state), score(qn.averaged_params(state))
 
-    return optimiser.over_seeds(run)
+    def run(x, key):
+        return jax.lax.scan(step, (x, optimizer.init(x)), jax.random.split(key, num_steps))[1]
 
-
-@contextlib.contextmanager
-def altered(options, replacements):
-    with contextlib.ExitStack() as stack:
-        for target, value in replacements.items():
-            module, name = target.rsplit(".", 1)
-            module = importlib.import_module(f"qngp_jax.optimize.{module}")
-            stack.enter_context(mock.patch.object(module, name, value))
-        yield qn.qngp(**options)
+    return jax.jit(run)
 
 
-def runs(name, optimizer):
-    return optimiser.over_seeds(optimiser.minimizer(problems.ALL[name](), optimizer))
+def steps_until(is_there):
+    return np.median(np.where(is_there.any(axis=1), is_there.argmax(axis=1) + 1, np.inf))
 
 
-def row(variant):
-    with altered(*VARIANTS[variant]) as optimizer:
-        scores = [runs(name, optimizer)[:, -1] for name in PROBLEMS]
-        return [variant, *map(optimiser.cell, [*scores, noise_free_evaluations(optimizer)])]
+def row(label, num_seeds):
+    (options, patch), cells = VARIANTS[label], []
+    optimizer, keys = qn.qngp(**options), [jax.random.key(seed) for seed in range(num_seeds)]
+    with patch():
+        for name in NAMES:
+            problem = problems.ALL[name]()
+            run = course(optimizer, problem.sample, problem.score, problems.BUDGET)
+            pairs = map(jax.random.split, keys)
+            scores = np.nan_to_num([run(problem.start(a), b) for a, b in pairs], nan=np.inf)
+            found = steps_until(scores < NEAR), np.median(scores[:, -1])
+            cells.append(" / ".join(map(report.cell, found)))
+        exact = jax.value_and_grad(problems.rosenbrock_loss)
+        run = course(optimizer, lambda x, _: exact(x), lambda x: jnp.linalg.norm(exact(x)[1]), 600)
+        slopes = np.array([run(0.5 * jax.random.normal(key, (10,)), key) for key in keys])
+    return [label, *cells, steps_until(slopes < 1e-5)]
 
 
 def main():
     args = report.options(__doc__)
     jax.config.update("jax_enable_x64", True)
-    jobs = [(variant,) for variant in VARIANTS][: 1 if args.quick else None]
-    header = ["", *PROBLEMS, "Evaluations without noise"]
-    report.table("ablation", header, report.parallel(row, jobs, args), args)
+    jobs = [("everything", 1)] if args.quick else [(label, 20) for label in VARIANTS]
+    report.table("ablation", ["", *NAMES, "Without noise"], report.parallel(row, jobs, args), args)
 
 
 if __name__ == "__main__":

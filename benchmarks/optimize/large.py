@@ -43,7 +43,7 @@ def row(name, num_seeds):
     size = sum(leaf.size for leaf in jax.tree.leaves(problem.start(jax.random.key(0))))
     label = name + " *" * (large_problems.ALL[name] in large_problems.HELD_BACK)
     cells = [start, estimate, ours[:, 2].max(), last, best, prodigy]
-    found = [label, f"{size:,}", *map(float, cells), f"{(start - estimate) / (start - best):.1%}"]
+    found = [label, f"{size:,}", *map(float, cells)]
     print(*map(report.cell, found), flush=True)
     return found
 
@@ -53,7 +53,7 @@ def main():
     jobs = [("factorisation", 1)] if args.quick else [(name, 5) for name in large_problems.ALL]
     header = ["Problem", "Parameters", "Start", "qngp", "Its worst", "Its last iterate", "Adam"]
     rows = report.parallel(row, jobs, args)
-    report.table("large", [*header, "Prodigy", "Share of Adam's way"], rows, args)
+    report.table("large", [*header, "Prodigy"], rows, args)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from scipy.stats import gmean
@@ -190,25 +189,6 @@ def cell(scores):
     return f"{report.cell(np.median(scores))} / {report.cell(np.max(scores))}"
 
 
-def draw(results):
-    drawing, panels = plt.subplots(2, 3, figsize=(11, 6), layout="constrained", sharex=True)
-    for axes, name in zip(panels.flat, problems.STANDARD, strict=False):
-        for method, curves in results[name].items():
-            axes.loglog(
-                CHECKPOINTS,
-                np.median(curves, axis=0),
-                label=method,
-                lw=2.5 if method == "qngp" else 1,
-            )
-        axes.loglog(CHECKPOINTS, BUDGET / CHECKPOINTS, "k:", label="noise limit")
-        axes.set(title=name, ylim=(0.2, 100 * np.median(results[name]["qngp"][:, 0])))
-    panels[1, 2].axis("off")
-    panels[1, 2].legend(*panels[0, 0].get_legend_handles_labels(), loc="center")
-    drawing.supxlabel("evaluations")
-    drawing.supylabel("median excess loss ÷ noise limit")
-    return drawing
-
-
 def main():
     args = report.options(__doc__, network=False)
     jax.config.update("jax_enable_x64", True)
@@ -236,8 +216,6 @@ def main():
         for name, found in results.items()
     ]
     report.table("optimiser", ["Problem", *methods], rows, args)
-    if not args.quick:
-        report.figure("optimiser", draw(results), args)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,9 @@ def prepare(optimizer, shapes, is_noisy):
 
     def step(carry, k):
         xs, state = carry
-        gradient = jax.tree.map(lambda scale, x: scale * x + is_noisy * jnp.sin(k * scale), scales, xs)
+        gradient = jax.tree.map(
+            lambda scale, x: scale * x + is_noisy * jnp.sin(k * scale), scales, xs
+        )
         updates, state = optimizer.update(
             gradient, state, xs, value=loss(xs), grad=gradient, value_fn=loss
         )

@@ -1,4 +1,4 @@
-"""Whether to keep the point that a step led to, and what that says of the trust region and noise."""
+"""Whether to keep the point that a step led to, and what it says of the trust region and noise."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,16 @@ GOOD_FALL = 0.6  # as a share of what the slope promised. A full Newton step giv
 GROWTH = {"good": 3.0, "poor": 1.4, "radius kept": 0.85}
 AFTER_NONFINITE = 0.25
 MOST_DISPUTES = 3
+
+
+class Outcome(NamedTuple):
+    """Of one evaluation."""
+
+    is_finite: jax.Array
+    is_first: jax.Array
+    is_repeat: jax.Array
+    is_accepted: jax.Array  # the next step starts from it
+    is_kept: jax.Array  # and it is no outlier
 
 
 class Judgement(NamedTuple):
@@ -96,7 +106,9 @@ def judged(
 ) -> tuple[jax.Array, QNGPState]:
     """Whether to reject the point. Once noise rules, no single step can be judged."""
     noise = state.noise
-    silent = Judgement(jnp.array(False), state.plan.reach, noise.value_variance, noise.largest_value, state.alarms)
+    silent = Judgement(
+        jnp.array(False), state.plan.reach, noise.value_variance, noise.largest_value, state.alarms
+    )
 
     def tested() -> Judgement:
         # The first failure in a row changes nothing.
@@ -106,7 +118,9 @@ def judged(
     found = branch(in_any_lane(state.is_quiet), [lambda: silent, tested], silent)
     return found.is_uphill, state._replace(
         plan=state.plan._replace(reach=found.reach),
-        noise=noise._replace(value_variance=found.value_variance, largest_value=found.largest_value),
+        noise=noise._replace(
+            value_variance=found.value_variance, largest_value=found.largest_value
+        ),
         alarms=found.alarms,
     )
 

@@ -17,15 +17,16 @@ LEAST_AGE = 30
 def _squared_drifts(layout: Layout, state: QNGPState) -> Vector:
     """Along each direction, the squared mean of the gradients over their variance."""
     curvature = state.curvature
-    variance = curvature.variance + directions.variance_floor(layout, state)
+    variance = curvature.variance + curvature.variance_floor(layout)
     return (curvature.mean_gradient / curvature.gradient_unit) ** 2 / variance
 
 
 def is_stationary(layout: Layout, state: QNGPState, deviations: float) -> jax.Array:
-    """Whether gradients have long looked like noise, and their mean is zero within so many errors."""
+    """Whether gradients have long looked like noise, and their mean is zero within its error."""
     size, scores = layout.size, _squared_drifts(layout, state) / state.average.centre_share
     # Among many directions, a steady slope along one would not show in the sum.
     is_level = scores.max() <= 4 * math.log(size) + 16
+    is_level &= state.plan.lag < 1
     return (
         (state.average.age >= LEAST_AGE)
         & is_level
@@ -36,7 +37,7 @@ def is_stationary(layout: Layout, state: QNGPState, deviations: float) -> jax.Ar
 def inverse_curvature(options: Options, layout: Layout, state: QNGPState) -> Vector:
     """1/h along each direction. Steps of -η g scatter with Σ = η G / 2h."""
     curvature = state.curvature
-    rate = directions.rates(options, layout, state, jnp.array(True)) * state.plan.applied
+    rate = directions.rates(options, layout, state) * state.plan.applied
     scale = 2 * curvature.step_unit * (curvature.step_unit / curvature.gradient_unit)
     found = curvature.spread / curvature.variance / rate * scale
     return curvature.inverse.map(

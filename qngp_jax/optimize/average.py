@@ -1,8 +1,8 @@
 """The averaged estimate, which is far less noisy than the last iterate.
 
-At the age k an iterate gets the weight p / (k + p). A power p of 2 comes within a third of the noise
-limit, but lags behind a run that is still moving. So p is learned: a slower mean, the centre, shows
-which way a longer window would move the estimate, and each fresh gradient says if that is uphill.
+At the age k an iterate gets the weight p / (k + p). A power p of 2 comes within a third of the
+noise limit, but lags behind a run that is still moving. So p is learned: a slower mean, the centre,
+shows which way a longer window would move the estimate, and fresh gradients say if that is uphill.
 """
 
 import math

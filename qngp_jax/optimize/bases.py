@@ -49,10 +49,12 @@ class DenseBasis(NamedTuple):
     inverse: jax.Array
     positions: jax.Array  # second moments in this basis, of which only the correlations are used
     gradients: jax.Array
+    mixed: jax.Array  # see `cancelled`
 
     @classmethod
     def identity(cls, scale: jax.Array) -> Self:
-        return cls(scale, *(_identities(*scale.shape, scale) for _ in range(4)))
+        a, b, c, d = (_identities(len(scale), scale.shape[1], scale) for _ in range(4))
+        return cls(scale, a, b, c, d, 0 * scale)
 
     def of_steps(self, steps: jax.Array) -> jax.Array:
         return jnp.einsum("cij,...cj->...ci", self.inverse, steps / self.scale)
@@ -84,7 +86,13 @@ class DenseBasis(NamedTuple):
 
     def with_moments(self, spread: jax.Array, variance: jax.Array) -> Self:
         diagonal = jax.vmap(jnp.diag)
-        return self._replace(positions=diagonal(spread), gradients=diagonal(variance))
+        own = jnp.einsum("cij,ci->cj", self.inverse**2, variance)
+        mixed = jnp.einsum("cij,ci->cj", self.columns**2, own)
+        return self._replace(positions=diagonal(spread), gradients=diagonal(variance), mixed=mixed)
+
+    def cancelled(self, variance: jax.Array) -> jax.Array:
+        """The squared size of the terms that cancel in each of a gradient's coordinates."""
+        return self.mixed
 
     def turned(self, change: jax.Array, held: Contents) -> tuple[Self, Contents]:
         """To the columns T `change`, along which the moments are those in `held`."""
@@ -114,7 +122,8 @@ class DenseBasis(NamedTuple):
             return spread[:, None] * (positions @ vectors), variance
 
         change, variance = jax.vmap(solved)(self.positions, self.gradients, *held[:2])
-        new = self.turned(change, held._replace(spread=jnp.ones_like(variance), variance=variance))
+        diagonal = held._replace(spread=jnp.ones_like(variance), variance=variance)
+        new = self.turned(change, diagonal)
         basis, held = select(all_finite(new) & jnp.all(new[1].variance > 0), new, (self, held))
         return basis.with_moments(held.spread, held.variance), held
 
@@ -184,6 +193,10 @@ class KroneckerBasis(NamedTuple):
     def with_moments(self, spread: jax.Array, variance: jax.Array) -> Self:
         return self
 
+    def cancelled(self, variance: jax.Array) -> jax.Array:
+        axes = tuple(axis for axis, factor in ((1, self.left), (2, self.right)) if factor)
+        return jnp.broadcast_to(jnp.mean(variance, axes, keepdims=True), variance.shape)
+
     def refreshed(self, held: Contents) -> tuple[Self, Contents]:
         def solved(factor: Factor | None) -> Factor | None:
             if factor is None:
@@ -191,7 +204,10 @@ class KroneckerBasis(NamedTuple):
             unit = jnp.max(factor.moment, (1, 2), keepdims=True)
             # Among directions that it has not seen, this keeps the old ones whatever the rounding.
             ramp = jnp.linspace(
-                0, max(1e-8, jnp.finfo(unit.dtype).eps), factor.moment.shape[1], dtype=unit.dtype
+                0,
+                max(1e-8, float(jnp.finfo(unit.dtype).eps)),
+                factor.moment.shape[1],
+                dtype=unit.dtype,
             )
             values, vectors = jax.vmap(_linalg.eigh)(ratio(factor.moment, unit) + jnp.diag(ramp))
             return Factor(vectors, unit * jax.vmap(jnp.diag)(jnp.abs(values)))

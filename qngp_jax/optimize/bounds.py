@@ -38,7 +38,7 @@ class Box(NamedTuple):
         """
 
         def one(mean: jax.Array, x: jax.Array, aimed: jax.Array, *ends: jax.Array) -> jax.Array:
-            end = jnp.where(mean > 0, *ends)
+            end = jnp.where(mean > 0, ends[0], ends[1])
             gap = jnp.minimum(jnp.abs(x - end), jnp.abs(aimed - end))
             return jnp.where(gap <= 4 * resolution * jnp.abs(x) + jnp.abs(x - aimed) / 8, mean, 0)
 
@@ -135,8 +135,8 @@ def refuse_pairs(bounds: Any, params: Any) -> None:
     if is_unlike_ours and all(is_a_range):
         raise ValueError(
             f"`bounds` could be the lower bounds {bounds[0]} and the upper ones {bounds[1]}, or a "
-            "pair for each parameter, as in SciPy. For the first pass a tuple of two arrays, and for the "
-            "second tuple(zip(*bounds))."
+            "pair for each parameter, as in SciPy. For the first pass a tuple of two arrays, and "
+            "for the second tuple(zip(*bounds))."
         )
 
 

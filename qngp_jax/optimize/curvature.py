@@ -10,6 +10,7 @@ its Σ grows and its steps lengthen, until they meet the curvature or a share of
 the run has travelled. At that limit a step is Adam's, in the eigenbasis of G.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -18,7 +19,7 @@ import jax
 import jax.numpy as jnp
 
 from qngp_jax import _linalg
-from qngp_jax._arrays import all_finite, ratio, select, when
+from qngp_jax._arrays import all_finite, select, when
 from qngp_jax.optimize.bases import Basis, Contents, DenseBasis, KroneckerBasis, Weights
 from qngp_jax.optimize.layout import Layout
 from qngp_jax.optimize.vector import Vector, stacked, where
@@ -74,6 +75,8 @@ class Curvature(NamedTuple):
     step_unit: jax.Array
     gradient_unit: jax.Array
     centre: Vector  # the mean position, from the averaged parameters
+    recent: Vector  # likewise, over the last 1/λ steps
+    swing: Vector  # the last position, from `recent`
     mean_gradient: Vector
     travel: Vector  # of the averaged parameters, from the start
     momentum: Vector
@@ -88,10 +91,21 @@ class Curvature(NamedTuple):
             else KroneckerBasis.identity(scale, layout.longest_side)
             for block, scale in zip(layout.blocks, layout.split(_scales(layout, x)), strict=True)
         )
-        units = (jnp.ones((), layout.dtype) for _ in range(2))
-        counts = (jnp.full((), count, layout.dtype) for count in (0, 3))
+        number = functools.partial(jnp.full, (), dtype=layout.dtype)
         return cls(
-            bases, x.zeros() + 1, x.zeros() + 1, *units, *(x.zeros() for _ in range(4)), *counts
+            bases=bases,
+            spread=x.zeros() + 1,
+            variance=x.zeros() + 1,
+            step_unit=number(1),
+            gradient_unit=number(1),
+            centre=x.zeros(),
+            recent=x.zeros(),
+            swing=x.zeros(),
+            mean_gradient=x.zeros(),
+            travel=x.zeros(),
+            momentum=x.zeros(),
+            num_samples=number(0),
+            next_refresh=number(3),
         )
 
     def _each(self, layout: Layout, method: str, vector: Vector) -> Vector:
@@ -117,6 +131,10 @@ class Curvature(NamedTuple):
             return self._each(layout, "of_diagonal", layout.from_flat(matrix))
         columns = self.frame()[0]
         return Vector((jnp.sum(columns * (matrix @ columns), axis=0),))
+
+    def variance_floor(self, layout: Layout) -> Vector:
+        """Above what rounding leaks into a direction without a gradient, which must not move it."""
+        return self._each(layout, "cancelled", self.variance) * (100 * layout.eps) ** 2
 
     def frame(self) -> tuple[jax.Array, jax.Array]:
         """T and T⁻¹, where the curvature is one full matrix."""
@@ -203,11 +221,11 @@ class Curvature(NamedTuple):
         samples = zip(self.bases, layout.split(step), layout.split(change), strict=True)
         growth = where(has_slack, step.zeros() + math.exp(SOFTENING), 1)
         # Without this ridge, a direction that never moves would decay to 0/0.
-        ridge, root = layout.eps, self.ratio
+        ridge, root = layout.eps**2, self.ratio
         spread = self.spread * (1 - weight) + (step**2 + root * ridge) * weight
         variance = self.variance * (1 - weight) + (change**2 + root**-1 * ridge) * weight
         return self._replace(
-            bases=tuple(basis.observed(*sample, weights) for basis, *sample in samples),
+            bases=tuple(basis.observed(d, e, weights) for basis, d, e in samples),
             spread=spread * growth,
             variance=variance / growth,
             step_unit=step_unit,
@@ -222,7 +240,7 @@ class Curvature(NamedTuple):
         return jnp.minimum(shortest + WINDOW_SHARE * age, LONGEST_WINDOW)
 
     def _contents(self, layout: Layout) -> list[Contents]:
-        steps = stacked(self.centre.row(None), [self.travel])
+        steps = stacked(self.centre.row(None), [self.travel, self.recent, self.swing])
         gradients = stacked(self.mean_gradient.row(None), [self.momentum])
         columns = map(layout.split, (self.spread, self.variance, steps, gradients))
         return list(map(Contents, *columns))
@@ -235,6 +253,8 @@ class Curvature(NamedTuple):
             spread=spread,
             variance=variance,
             centre=steps.row(0),
+            recent=steps.row(2),
+            swing=steps.row(3),
             travel=steps.row(1),
             mean_gradient=gradients.row(0),
             momentum=gradients.row(1),
@@ -281,10 +301,10 @@ class Curvature(NamedTuple):
 
         if hessian.ndim == 1:
             relative = self.diagonal_of(layout, hessian) * inverse
-            factors = relative.map(blended, 0.0)
-            shape = factors / factors.max()
+            each = relative.map(blended, 0.0)
+            shape = each / each.max()
             new = self._replace(spread=self.spread / shape, variance=self.variance * shape)
-            return rescaled(new, factors.max())
+            return rescaled(new, each.max())
         (basis,), (held,), root = self.bases, self._contents(layout), inverse.sqrt().parts[0]
         assert isinstance(basis, DenseBasis)
         columns = self.frame()[0] * root

@@ -24,6 +24,7 @@ from qngp_jax.optimize.vector import Vector, stacked, where
 TRAVEL_SHARE = 0.6  # the longest step amid noise, over the distance travelled, before it decays
 OWN_SHARE = 0.5  # of that distance squared that is the direction's own, and not its group's
 HEAD_START = 0.4  # the share of each parameter's scale that counts as travelled
+LEAST_MIXING = 8.0  # of λ times the age
 SOFTEST = 0.25  # the prior's longest step for a usual change of gradient, over the distance
 
 
@@ -33,19 +34,18 @@ class Direction(NamedTuple):
     reach: jax.Array
     loudness: jax.Array
     usual_slope: jax.Array
+    ripple: jax.Array
+    lag: jax.Array
 
 
-def variance_floor(layout: Layout, state: QNGPState) -> Vector:
-    """What rounding leaks into a direction that has no gradient, which must not move it."""
-    return layout.per_group((100 * layout.eps) ** 2 * layout.group_means(state.curvature.variance))
-
-
-def rates(options: Options, layout: Layout, state: QNGPState, is_capped: jax.Array) -> Vector:
+def rates(options: Options, layout: Layout, state: QNGPState) -> Vector:
     """Amid noise, the step along each direction for a gradient of one `gradient_unit`."""
     curvature, plan = state.curvature, state.plan
     gain = options.gain(layout.size, state.count, state.average.age)
+    # Where a chain cuts the steps to less than this, Σ would shrink by itself, and they with it.
+    taken = jnp.maximum(plan.applied * gain, jnp.minimum(gain, LEAST_MIXING / state.average.age))
     # Many directions are never quite separate, so the slow ones need more than λ would give.
-    factor = jnp.sqrt(gain * (2 + plan.applied * gain) / plan.applied) * (1 + manyness(layout.size))
+    factor = jnp.sqrt(taken * (2 + taken)) / plan.applied * (1 + manyness(layout.size))
     spread = curvature.spread + (layout.resolution / 2 / curvature.step_unit) ** 2 * (
         layout.resolution > layout.eps
     )
@@ -58,22 +58,43 @@ def rates(options: Options, layout: Layout, state: QNGPState, is_capped: jax.Arr
     squares = layout.per_group(distance * (1 - OWN_SHARE)) + curvature.travel**2 * OWN_SHARE
     squares *= layout.per_group(TRAVEL_SHARE**2 * decay + 0 * distance)
     energy = curvature.variance + (curvature.mean_gradient / curvature.gradient_unit) ** 2
-    longest = (squares / (energy + variance_floor(layout, state))).sqrt()
-    return where(is_capped, found.map(jnp.minimum, longest), found) * plan.level
+    longest = (squares / (energy + curvature.variance_floor(layout))).sqrt()
+    return found.map(jnp.minimum, longest) * plan.level
 
 
-def amid_noise(
-    options: Options, layout: Layout, state: QNGPState, is_capped: jax.Array
-) -> Direction:
-    curvature, rate = state.curvature, rates(options, layout, state, is_capped)
+def _lag(state: QNGPState, rate: Vector, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The plan's new `ripple` and `lag`.
+
+    Iterates that follow a moving minimum have no mean gradient, and leave the average behind. Steps
+    that close a share μ of the gap have a ripple of 1/2μ. That shows the curvature along the lag,
+    and so what the lag costs.
+    """
+    curvature, old = state.curvature, state.plan.ripple
+    along = curvature.recent / rate
+    kicks, gap = curvature.recent**2 @ curvature.variance, along @ curvature.recent
+    sample = (along @ curvature.swing) ** 2 / kicks
+    ripple = jnp.where(
+        jnp.isfinite(sample), old + (sample - old) / (2 + state.average.age / 10), old
+    )
+    # A random walk, or a direction that only scatters, shows a little of each.
+    closing = jnp.clip(1 / (2 * ripple) - 3 * gain, 0, 2)
+    behind = jnp.maximum(0, gap / (rate @ curvature.variance) - 2 * ripple)
+    # Twice the plain estimate, since the swings of slower directions hide part of the curvature.
+    return ripple, jnp.nan_to_num(4 * closing * behind)
+
+
+def amid_noise(options: Options, layout: Layout, state: QNGPState) -> Direction:
+    curvature, rate = state.curvature, rates(options, layout, state)
     momentum = curvature.momentum / curvature.gradient_unit
     energy = curvature.variance + (curvature.mean_gradient / curvature.gradient_unit) ** 2
+    gain = options.gain(layout.size, state.count, state.average.age)
     return Direction(
         -rate * momentum,
-        options.gain(layout.size, state.count, state.average.age) * state.plan.level,
+        gain * state.plan.level,
         jnp.ones_like(state.plan.reach),
         jnp.ones_like(state.noise.loudness),
         jnp.sqrt(rate @ energy) * jnp.sqrt(rate @ momentum**2) * curvature.gradient_unit,
+        *_lag(state, rate * state.plan.applied, gain),
     )
 
 
@@ -90,7 +111,7 @@ def by_gaussian_process(
     distance = (layout.per_group(plan.distance + boldness**2) + curvature.travel**2).sqrt()
     inverse = curvature.inverse
     if options.safeguards:
-        usual = (curvature.variance + variance_floor(layout, state)).sqrt()
+        usual = (curvature.variance + curvature.variance_floor(layout)).sqrt()
         softest = distance / usual * (SOFTEST / curvature.gradient_unit)
         inverse = where(is_capped, inverse.map(jnp.minimum, softest), inverse)
     root, count = inverse.sqrt(), memory.size
@@ -142,4 +163,5 @@ def by_gaussian_process(
         wildness = jnp.sqrt(((coordinates / distance) ** 2).sum() / layout.size)
         share = jnp.minimum(share, jnp.fmin(radius / length, 1 / (is_capped * wildness)))
     reach = jnp.where(has_radius, jnp.clip(ratio(radius, share * length), 1, 1e6), 1)
-    return Direction(coordinates * share, share, reach, ratio(noise, energy), jnp.zeros_like(share))
+    zero = jnp.zeros_like(share)
+    return Direction(coordinates * share, share, reach, ratio(noise, energy), zero, zero + 1, zero)

@@ -152,7 +152,7 @@ class Layout:
         return self.join([gathered(block).reshape(block.shape) for block in self.blocks])
 
     def to_arrays(self, vector: Vector) -> list[jax.Array]:
-        found = {}
+        found: dict[int, jax.Array] = {}
         for block, entries in zip(self.blocks, self.split(vector), strict=True):
             if block.is_dense:
                 ends = np.cumsum([math.prod(self.shapes[i]) for i in block.members])
@@ -199,7 +199,7 @@ class Layout:
         """A group is a chunk or a matrix. Its parameters share one measure of distance."""
         return np.concatenate(
             [
-                np.full(*block.shape)
+                np.full(block.shape[0], block.shape[1])
                 if block.is_dense
                 else [math.prod(self.shapes[i]) for i in block.members]
                 for block in self.blocks

@@ -1,6 +1,6 @@
-"""On a mesh with explicit axes, the compiler shards a step's arithmetic, and its results are placed.
+"""On a mesh with explicit axes, the compiler shards a step, and its results are put in place.
 
-Large leaves and all that is kept of them stay sharded as the parameters are. The rest is replicated.
+All that is kept of a large leaf stays sharded as that leaf is. The rest is replicated.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ def _sharding(array: jax.Array) -> jax.NamedSharding:
     return jax.typeof(array).sharding
 
 
-def _mesh(tree: Any) -> jax.sharding.AbstractMesh | None:
+def _mesh(tree: Any) -> jax.sharding.Mesh | jax.sharding.AbstractMesh | None:
     meshes = (_sharding(leaf).mesh for leaf in jax.tree.leaves(tree))
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 

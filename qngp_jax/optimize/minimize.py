@@ -42,10 +42,10 @@ MESSAGES = {
     Status.PLATEAU: "Not converged: the objective is constant around the start. Start elsewhere, "
     "and check for a rounding, a clip or an underflow.",
     Status.UNRESOLVED: "Not converged: the gradient is zero within its noise, but the run cannot "
-    "tell yet whether some direction is level or slopes gently. Fix a redundant parameter, or raise "
-    "`max_evaluations`.",
-    Status.STALLED: "Not converged: no step finds anything lower, yet the gradient is not zero. Check "
-    "that it belongs to the value and that the objective is smooth, or try float64.",
+    "tell yet whether some direction is level or slopes gently. Fix a redundant parameter, or "
+    "raise `max_evaluations`.",
+    Status.STALLED: "Not converged: no step finds anything lower, yet the gradient is not zero. "
+    "Check that it belongs to the value, and that the objective is smooth and has a minimum.",
     Status.INTERRUPTED: "Not converged: the run was cut short, and this is the estimate so far.",
 }
 DOUBTS = {

@@ -72,7 +72,7 @@ class Options:
             return _checks.positive_integer("memory", self.memory) + 2
         if self.kernel is not None:
             return PAPER_MEMORY + 2
-        return min(2 * size + 12, int(5 + 19 / (1 + size / 60)))
+        return min(2 * size + 12, int(4 + 20 / (1 + size / 30) ** 0.5))
 
     def check_size(self, layout: Layout) -> None:
         size, rows, width = layout.size, self.num_points(layout.size), layout.dtype.itemsize

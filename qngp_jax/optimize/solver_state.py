@@ -72,6 +72,9 @@ class Plan(NamedTuple):
     num_probes: jax.Array
     reach: jax.Array  # the trust region's radius, over the step's length
     usual_slope: jax.Array  # the step's length times a gradient's
+    ripple: jax.Array  # the variance of the swings along the lag, over that of one step
+    lag: jax.Array  # the average's excess loss from lagging, over an iterate's from noise
+    hessian_scale: jax.Array  # the logarithm of the learned factor of a given Hessian
     level: jax.Array  # a factor of every step amid noise
     ceiling: jax.Array  # of the level, since a rollback
     applied: jax.Array  # the share of each step that later links let through
@@ -116,25 +119,39 @@ class QNGPState(NamedTuple):
 
 def first_state(options: Options, layout: Layout, params: optax.Params) -> QNGPState:
     # Every leaf is its own array, so that a jitted step can donate the state.
-    def numbers(*values: float) -> list[jax.Array]:
-        return [jnp.full((), value, layout.dtype) for value in values]
+    def number(value: float = 0) -> jax.Array:
+        return jnp.full((), value, layout.dtype)
 
-    def counts(count: int) -> list[jax.Array]:
-        return [jnp.zeros((), jnp.int32) for _ in range(count)]
+    def count() -> jax.Array:
+        return jnp.zeros((), jnp.int32)
 
-    public = *counts(1), *numbers(0), *counts(3)
+    public = count(), number(), count(), count(), count()
     if layout.size == 0:  # as in the outline that optax.tree.map_params asks for
-        return QNGPState(*public, Average(params, *numbers(*[0] * 7)), *numbers(*[0] * 7))  # type: ignore[arg-type, call-arg]
+        average = Average._make([params, *(number() for _ in Average._fields[1:])])
+        return QNGPState._make([*public, average, *(number() for _ in QNGPState._fields[6:])])
     x, rows = layout.vector(params), options.num_points(layout.size)
-    distances = (jnp.zeros_like(layout.group_sizes) for _ in range(2))
-    return QNGPState(  # type: ignore[call-arg]
+    return QNGPState(
         *public,
         Average.at(layout.tree(x), x.zeros(), layout.dtype),
-        Point(x, x.zeros(), *numbers(0, 0)),
-        Memory(x.zeros(rows), x.zeros(rows), *counts(1)),
+        Point(x, x.zeros(), number(), number()),
+        Memory(x.zeros(rows), x.zeros(rows), count()),
         Curvature.at(layout, x),
-        Noise(x.zeros(), x.zeros(), *numbers(0, 0, 0, 1e6, 0)),
-        Plan(x.zeros(), *counts(2), *numbers(1, 0, 1, 1, 1), *distances),
-        Alarms(*counts(3), *numbers(0)),
+        Noise(x.zeros(), x.zeros(), number(), number(), number(), number(1e6), number()),
+        Plan(
+            step=x.zeros(),
+            purpose=count(),
+            num_probes=count(),
+            reach=number(1),
+            usual_slope=number(),
+            ripple=number(1),
+            lag=number(),
+            hessian_scale=number(),
+            level=number(1),
+            ceiling=number(1),
+            applied=number(1),
+            distance=jnp.zeros_like(layout.group_sizes),
+            distance_sum=jnp.zeros_like(layout.group_sizes),
+        ),
+        Alarms(count(), count(), count(), number()),
         None if options.bounds is None else x.zeros(),
     )

@@ -224,8 +224,8 @@ def qngp(
     `update(grads, state, params)` works on gradients alone. It also takes these keywords:
 
     - `value=`, the objective at `params`, which judges the last step and allows bolder ones.
-    - `value_fn=` beside it, for a line search while values can tell good steps from bad. It receives
-      the further keywords that it names, and `max_trials=` limits its calls.
+    - `value_fn=` beside it, for a line search while values can tell good steps from bad. It
+      receives the further keywords that it names, and `max_trials=` limits its calls.
     - `hessian=`, a guess or a noisy measurement over the flattened parameters: a scalar, a diagonal
       or a matrix. It becomes the prior mean, which gradients correct. One with NaN is ignored.
 
@@ -237,7 +237,7 @@ def qngp(
 
     Args:
       memory: the paper's p: the GP sees the last p + 1 steps. By default there are about 20 for
-        few parameters, and 5 for many.
+        few parameters, and 4 for very many.
       prior_mean: μ, a guess at the Hessian: a scalar, a diagonal, a matrix or a function of x.
       kernel: such as `SquaredExponential(M, V)`, which selects the paper's dense GP.
       gradient_noise: R, the covariance of one gradient: a scalar, a diagonal or a matrix.

@@ -145,7 +145,9 @@ def _with_moments(
 def _converted(stored: Stored, params: optax.Params, options: Options) -> QNGPState:
     layout, learned, mean = options.layout(params), stored["calibration"], stored["average"]
     fresh = first_state(options, layout, params)
-    counts = {name: stored[name] for name in QNGPState._fields[:4]}
+    counts: dict[str, Any] = {
+        k: jnp.asarray(stored[k], getattr(fresh, k).dtype) for k in QNGPState._fields[:4]
+    }
     state = fresh = fresh._replace(**counts)
     average = layout.flat(fresh.base.x) + _flat(mean["remainder"])
     if "secants" in learned:
@@ -176,8 +178,10 @@ def _converted(stored: Stored, params: optax.Params, options: Options) -> QNGPSt
             guard.get("guard", guard)["last_step"],
         )
         for back in range(len(memory["iterates"]), 1, -1):
-            rows = (layout.from_flat(memory[name][-back]) for name in ("iterates", "gradients"))
-            state = state._replace(memory=state.memory.stored(*rows, memory["count"] >= back))
+            point, slope = (layout.from_flat(memory[k][-back]) for k in ("iterates", "gradients"))
+            state = state._replace(
+                memory=state.memory.stored(point, slope, memory["count"] >= back)
+            )
     scatter = jnp.where(age < QUIET_AGE, 1, jnp.sqrt(gain / (2 + gain)))
     curvature = _with_moments(layout, state.curvature, root, noise, scatter)
     slope = curvature.of_gradients(layout, layout.from_flat(_flat(mean["gradient"])))
@@ -193,14 +197,13 @@ def _converted(stored: Stored, params: optax.Params, options: Options) -> QNGPSt
         noise=state.noise._replace(value_variance=stored["value_noise"]["variance"]),
         plan=state.plan._replace(
             step=layout.from_flat(step),
-            purpose=Purpose.RETURN,
-            num_probes=layout.size,
+            purpose=jnp.int32(Purpose.RETURN),
+            num_probes=jnp.int32(layout.size),
             distance=distance,
             distance_sum=age * (distance + directions.HEAD_START**2),
         ),
     )
-    like = first_state(options, layout, params)
-    return select(has_begun, state, select(True, fresh, like))
+    return select(has_begun, state, fresh)
 
 
 def _upgraded(stored: Stored, params: optax.Params | None, options: Options | None) -> Any:

@@ -60,7 +60,7 @@ class Vector(NamedTuple):
     def zeros(self, *rows: int) -> "Vector":
         return self.map(lambda part: jnp.zeros_like(jnp.broadcast_to(part, (*rows, *part.shape))))
 
-    def row(self, index: ArrayLike) -> "Vector":
+    def row(self, index: int | None) -> "Vector":
         return self.map(lambda part: part[index])
 
     def combination(self, weights: jax.Array) -> "Vector":
@@ -92,7 +92,9 @@ def _gram(*stacks: jax.Array) -> jax.Array:
     flat = [stack.reshape(len(stack), -1) for stack in stacks]
 
     def added(index: jax.Array, total: jax.Array) -> jax.Array:
-        return total + whole(*(jax.lax.dynamic_slice_in_dim(a, index * CHUNK, CHUNK, 1) for a in flat))
+        return total + whole(
+            *(jax.lax.dynamic_slice_in_dim(a, index * CHUNK, CHUNK, 1) for a in flat)
+        )
 
     return jax.lax.fori_loop(0, count, added, whole(*(a[:, count * CHUNK :] for a in flat)))
 

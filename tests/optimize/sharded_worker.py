@@ -42,7 +42,7 @@ def minimum(centre):
 
 
 def main():
-    params = {"w": jnp.linspace(-1, 0, 4096).reshape(64, 64), "b": jnp.zeros(8)}
+    params = {"w": jnp.linspace(-1, 0, 300 * 400).reshape(300, 400), "b": jnp.zeros(8)}
     expected, mesh = jax.device_get(train(params)[0]), jax.make_mesh((2,), ("d",))
     with jax.set_mesh(mesh):
         found, text = train(jax.device_put(params, {"w": P("d"), "b": P()}))

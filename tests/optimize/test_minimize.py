@@ -365,3 +365,49 @@ def test_badly_scaled_least_squares_is_solved_or_says_not(float32, law):
 def test_two_pairs_for_two_parameters_are_refused():
     with pytest.raises(ValueError, match="as in SciPy"):
         qn.minimize(lambda x: x @ x, np.ones(2), bounds=[(0, 5), (0, 5)])
+
+
+def test_it_leaves_a_steep_bound(float32):
+    slopes = np.array([1.0, 3.0, 8.0, 1.0])
+    start = jnp.array([0.0, 1, 1, 1])
+    result = qn.minimize(lambda w: jnp.sum(slopes * w - jnp.sqrt(w)), start, bounds=(1e-12, None))
+    assert result.converged
+    assert_allclose(result.params, 1 / (4 * slopes**2), rtol=1e-3)
+
+
+def test_a_coordinate_with_coarse_steps_does_not_hold_back_one_that_is_coupled_to_it(float32):
+    def fun(w):
+        return (w[0] - 1e8) ** 2 + 1.9 * (w[0] - 1e8) * (w[1] - 3) + (w[1] - 3) ** 2
+
+    result = qn.minimize(fun, jnp.array([1e8 + 800, 0]))
+    assert result.converged and fun(result.params) < 1e-6
+
+
+def test_a_long_gentle_slope_under_loud_noise_is_no_minimum():
+    def fun(w, key):
+        return jnp.sum(jnp.sqrt(1 + (w - 100) ** 2)) + 3 * jax.random.normal(key, (2,)) @ w
+
+    keys = jax.random.split(jax.random.key(3), 40)
+    runs = jax.lax.map(
+        lambda key: qn.minimize(fun, jnp.zeros(2), key=key, max_evaluations=300), keys
+    )
+    errors = np.abs(runs.params - 100).max(axis=1)
+    assert errors.max() > 20 > errors[runs.converged].max(initial=0)
+
+
+def test_a_tolerance_is_met_where_it_is_claimed():
+    root = np.linalg.cholesky(0.95 ** np.abs(np.subtract.outer(*[np.arange(20)] * 2)))
+
+    def fun(x, key):
+        return jnp.sum(((x - 1) @ root + jax.random.normal(key, (20,))) ** 2) / 2
+
+    keys = jax.random.split(KEY, 10)
+    runs = jax.lax.map(lambda key: qn.minimize(fun, jnp.zeros(20), key=key, tolerance=0.2), keys)
+    excess = np.sum(((runs.params - 1) @ root) ** 2, axis=1) / 2
+    assert runs.converged.sum() >= 9 and excess[runs.converged].max() < 0.2
+
+
+def test_many_parameters_without_noise():
+    result = qn.minimize(lambda x: jnp.sum(jnp.cosh(jnp.diff(x, prepend=0) - 0.01)), np.zeros(150))
+    assert result.converged
+    assert_allclose(result.params, 0.01 * np.arange(1, 151), atol=1e-4)

@@ -102,3 +102,36 @@ def test_scipy_takes_a_separate_gradient_and_a_callback_may_stop_it():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_scipys_other_forms_end_as_its_own_method_does():
+    def stop(x):
+        raise StopIteration
+
+    def solved(method, how):
+        fun = lambda x: ((x - 3) @ (x - 3), 2 * (x - 3))  # noqa: E731
+        return scipy.optimize.minimize(fun, [0.0, 0.0], jac=True, method=method, **how())
+
+    for how in (
+        lambda: {"bounds": [(0, 1)]},
+        lambda: {"bounds": zip([0, 0], [1, 2], strict=True)},
+        lambda: {"tol": 0},
+        lambda: {"callback": stop},
+    ):
+        ours, theirs = solved(qn.scipy_method, how), solved("L-BFGS-B", how)
+        assert ours.status == theirs.status
+        if theirs.success:
+            assert_allclose(ours.x, theirs.x, atol=1e-6)
+
+
+def test_an_interrupt_passes_through_scipy_with_the_estimate():
+    seen = []
+
+    def fun(x):
+        if len(seen) == 10:
+            raise KeyboardInterrupt
+        return rosenbrock(x)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        scipy.optimize.minimize(fun, [0, 0], jac=True, method=qn.scipy_method, callback=seen.append)
+    assert_allclose(caught.value.result.x, seen[-1])

@@ -50,7 +50,10 @@ class Confirmation(NamedTuple):
     @classmethod
     def empty(cls, course: Course, has_errors: bool) -> Self:
         base, no, (x, *_) = course.state.base, jnp.array(False), course.state.base.x.parts
-        measurement = Measurement(*[jnp.outer(x, x) * 0] * 3, 0 * x) if has_errors else None
+        measurement = None
+        if has_errors:
+            zeros = jnp.zeros((len(x), len(x)), x.dtype)
+            measurement = Measurement(zeros, zeros, zeros, zeros[0])
         return cls(base, course.extent, jnp.int32(-1), no, no, no, ~no, measurement)
 
 
@@ -112,7 +115,7 @@ def _point(plan: Plan, task: Task, course: Course) -> Course:
 
 def begin(plan: Plan, task: Task, course: Course) -> Course:
     empty = Confirmation.empty(course, plan.has_errors(task))
-    course = course._replace(confirmation=empty._replace(turn=0), stage=CONFIRMING)
+    course = course._replace(confirmation=empty._replace(turn=jnp.int32(0)), stage=CONFIRMING)
     if empty.measurement is not None:
         measurement = empty.measurement._replace(steps=_probes(course, plan.box(task)))
         course = course._replace(confirmation=course.confirmation._replace(measurement=measurement))
@@ -144,7 +147,7 @@ def _measured(course: Course, box: Box | None) -> tuple[Confirmation, Vector]:
     down *= ratio(WIDEST, jnp.max(jnp.abs(down) / _scales(course).parts[0]))
     own = own._replace(
         is_level=~(values[0] > error),
-        is_small=~(gain > allowed),
+        is_small=jnp.isfinite(gain) & (gain <= allowed),
         measurement=own.measurement._replace(hessian=hessian, newton=newton),
     )
     return own, Vector((jnp.nan_to_num(down),))

@@ -108,14 +108,18 @@ class Course(NamedTuple):
         state, none = plan.optimizer(task).init(task.start), jnp.zeros((), jnp.int32)
         zero = state.step_size
         return cls(
-            task.start,
-            *[none] * 5,
-            zero,
-            state,
-            abs(state.base.x),
-            state.average.offset,
-            zero + jnp.inf,
-            none,
+            params=task.start,
+            stage=none + DESCENDING,
+            status=none,
+            count=none,
+            num_nonfinite=none,
+            num_failures=none,
+            first_value=zero,
+            state=state,
+            extent=abs(state.base.x),
+            short_offset=state.average.offset,
+            record=zero + jnp.inf,
+            record_age=none,
         )
 
     def counting(self, value: jax.Array, is_finite: jax.Array) -> "Course":

@@ -13,8 +13,8 @@ import numpy as np
 
 from qngp_jax._arrays import branch, varying_like
 from qngp_jax.optimize.layout import Layout
-from qngp_jax.optimize.run import descent, errors, verification
 from qngp_jax.optimize.run import course as stages
+from qngp_jax.optimize.run import descent, errors, verification
 from qngp_jax.optimize.run.course import MOST_WITH_ERRORS, Course, Plan, Task
 from qngp_jax.optimize.transformation import arithmetic
 from qngp_jax.programs import compiling
