@@ -1,5 +1,6 @@
 """The paper's posterior over the Hessian, for any kernel, with a dense Gram matrix."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from qngp_jax import _checks
+from qngp_jax import _checks, _linalg
 from qngp_jax._arrays import all_finite, as_float, as_matrix, full_precision
 from qngp_jax.hessian import quadrature
 from qngp_jax.hessian.kernels import ROUGH_KERNEL_NODES, Kernel, Stationary
@@ -123,25 +124,33 @@ def _covariance(kernel: Kernel, left: Observations, right: Observations) -> jax.
     return blocks.reshape(left.values.size, right.values.size)
 
 
-def _whiten(gram: jax.Array, columns: jax.Array) -> jax.Array:
+def _whiten(gram: jax.Array, columns: jax.Array, is_in_a_step: bool) -> jax.Array:
     """L⁻¹ columns, where L Lᵀ = gram. Rows without variance carry no information and drop out."""
     diagonal = jnp.diag(gram)
     scale = jnp.where(diagonal > 0, jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)), 0)
     correlation = gram * jnp.outer(scale, scale)
     eps = float(jnp.finfo(gram.dtype).eps)
 
+    # A step may be batched, which `_linalg` makes safe, but is never differentiated, which it bars.
+    cholesky = _linalg.cholesky if is_in_a_step else jnp.linalg.cholesky
+    solve = _linalg.solve_lower if is_in_a_step else partial(solve_triangular, lower=True)
+
     def factor(jitter: float) -> jax.Array:
-        return jnp.linalg.cholesky(jnp.fill_diagonal(correlation, 1 + jitter, inplace=False))
+        return cholesky(jnp.fill_diagonal(correlation, 1 + jitter, inplace=False))
 
     # Noise-free pairs are redundant, since H is symmetric, and leave the Gram matrix singular.
     root = factor(4 * eps)
     root = jax.lax.cond(all_finite(root), lambda: root, lambda: factor(len(gram) * 30 * eps))
-    return solve_triangular(root, scale[:, None] * columns, lower=True)
+    return solve(root, scale[:, None] * columns)
 
 
 @full_precision
 def condition(
-    x: jax.Array, groups: list[Observations], prior_mean: Any, kernel: Kernel
+    x: jax.Array,
+    groups: list[Observations],
+    prior_mean: Any,
+    kernel: Kernel,
+    is_in_a_step: bool = False,
 ) -> HessianPosterior:
     """Mean μ + Kₓ K⁻¹ (y - m) and covariance κ - Kₓ K⁻¹ Kₓᵀ."""
     width = x.size * (x.size + 1) // 2
@@ -155,7 +164,7 @@ def condition(
     gram += block_diag(*(group.noise for group in groups))
     cross = jnp.concatenate([_covariance(kernel, group, target) for group in groups])
     residuals = jnp.concatenate([_residuals(group, prior_mean) for group in groups])
-    whitened = _whiten(gram, jnp.column_stack([residuals, cross]))
+    whitened = _whiten(gram, jnp.column_stack([residuals, cross]), is_in_a_step)
     residuals, cross = whitened[:, 0], whitened[:, 1:]
     covariance = prior_covariance - cross.T @ cross
     return HessianPosterior(

@@ -39,7 +39,10 @@ def inverse_curvature(options: Options, layout: Layout, state: QNGPState) -> Vec
     curvature = state.curvature
     rate = directions.rates(options, layout, state) * state.plan.applied
     scale = 2 * curvature.step_unit * (curvature.step_unit / curvature.gradient_unit)
-    found = curvature.spread / curvature.variance / rate * scale
+    # While the iterates still drift, part of their spread about the centre is no scatter.
+    drift = ((curvature.recent - curvature.centre) / curvature.step_unit) ** 2
+    spread = (curvature.spread - drift).map(jnp.maximum, curvature.spread / 5)
+    found = spread / curvature.variance / rate * scale
     return curvature.inverse.map(
         lambda quiet, noisy: jnp.where(state.is_quiet, quiet, noisy), found
     )

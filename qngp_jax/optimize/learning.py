@@ -15,7 +15,7 @@ from qngp_jax.optimize.vector import Vector, where
 
 OUTLIER = 25.0  # a gradient's squared distance from the mean, over the usual one
 STEEPEST_WALL = 1e3  # as a multiple of the learned curvature
-MOVED_AFTER = 5  # outliers in a row, each downhill of it
+MOVED_AFTER = 5  # outliers in a row, each downhill of the average
 CLIP = 3.0  # deviations along each direction
 WIDEN_AFTER = 80.0
 MOMENTUM = 0.9
@@ -76,7 +76,7 @@ def learned(
     believed = jnp.nan_to_num(jnp.where(seen.is_accepted, shrink, wall))
     size = (shrink**2 * length + believed**2 * energy) / (2 * usual)
     teaches = seen.is_finite & ~seen.is_first & ~(seen.is_repeat & (average.age < 1))
-    teaches &= state.has_begun & jnp.isfinite(size)
+    teaches &= state.has_begun & jnp.isfinite(size) & (jnp.abs(streak) < 2)
     most = jnp.where(is_outlier, curvature.gradient_unit * jnp.sqrt(OUTLIER * widening), jnp.inf)
     change = _clipped(where(believed > 0, change * believed, 0), curvature.variance.sqrt() * most)
     seen = seen._replace(is_kept=seen.is_accepted & (~is_outlier | has_moved))
@@ -84,8 +84,11 @@ def learned(
         lambda c, g: (c < jnp.abs(g) / 2) & is_quiet & seen.is_kept & teaches, gradient
     )
     gain = options.gain(layout.size, state.count, average.age)
+    # Steps that are not to decay follow a moving minimum, whose drift is no part of their scatter.
+    is_tracking = options.decay_after is not None
+    scatter = offset - curvature.recent if is_tracking else step
     curvature = curvature.observed(
-        layout, step * shrink, change, jnp.where(teaches, size, 0), average.age, gain, has_slack
+        layout, scatter * shrink, change, jnp.where(teaches, size, 0), average.age, gain, has_slack
     )
     if options.safeguards:
         # A step that was lost in rounding shows nothing, and the curvature may be far too large.
@@ -105,7 +108,7 @@ def learned(
     gradient = curvature.mean_gradient + change
     average, own, centre = average.advanced(age, gradient @ curvature.centre, seen.is_kept)
     moved, shifted = where(own > 0, offset * own, 0), where(centre > 0, step * centre, 0)
-    recent = curvature.recent + (offset - curvature.recent) * gain
+    recent = curvature.recent + (offset - curvature.recent) * (gain / 8 if is_tracking else gain)
     # An outlier that opposes the momentum may be a wall, which must not be climbed any further.
     hits_wall = is_outlier & (gradient @ curvature.momentum < 0)
     kept = jnp.minimum(MOMENTUM, 1 - gain) * (~is_quiet & options.safeguards)

@@ -35,7 +35,7 @@ def newton_step(
         as_matrix("gradient_noise", noise, size, x.dtype),
         posterior.rule_for_kernel(options.kernel, options.observation),
     )
-    hessian = posterior.condition(x, [observations], prior_mean, options.kernel).mean
+    hessian = posterior.condition(x, [observations], prior_mean, options.kernel, True).mean
     if options.min_curvature is not None:
         values, vectors = _linalg.eigh(hessian)
         values += jnp.asarray(options.min_curvature, x.dtype) - jnp.minimum(0, values[0])

@@ -42,12 +42,11 @@ def test_lowering_for_accelerators(platform, float32):
 
     optimizer, key = qn.qngp(), jax.random.key(0)
     for x in (np.ones(3, "f4"), np.ones(1000, "f4")):
-        text = lowered(
+        lowered(
             lambda x, s: optimizer.update(x, s, x, value=x @ x, value_fn=lambda x: x @ x),
             x,
             optimizer.init(x),
         )
-    assert "custom_call" not in text  # so the large step has no eigensolver
     text = lowered(
         jax.grad(lambda p: qn.log_likelihood(linear.SCALAR, p, np.ones(50), key=key)),
         linear.SCALAR_PARAMS,

@@ -149,18 +149,25 @@ def test_a_direction_with_noise_and_no_slope_stays_near_its_start():
     assert jnp.abs(paths).max() < 3
 
 
-def test_the_average_keeps_up_with_a_minimum_that_drifts():
+def test_under_a_drift_the_average_lags_far_less_than_one_with_fixed_weights():
+    counts = jnp.arange(1.0, 2001)[:, None]
+
     @jax.jit
     def errors(speed):
         def gradient(x, key, count):
-            return x - speed * count + jax.random.normal(key, (5,))
+            return x - 1 - speed * count + jax.random.normal(key, (5,))
 
-        paths = run(gradient, jnp.zeros(5), 2000)[1:]
-        return [jnp.mean((path - speed * jnp.arange(2000)[:, None])[1000:] ** 2) for path in paths]
+        iterates, estimates = run(gradient, jnp.zeros(5), 2000)[1:]
+        fixed = jnp.cumsum(counts * iterates, axis=0) / jnp.cumsum(counts, axis=0)
+        return [
+            jnp.mean((p - 1 - speed * counts)[1000:] ** 2) for p in (iterates, estimates, fixed)
+        ]
 
-    for speed in (0.0, 1e-3, 1e-2, 0.1):
-        last, average = errors(speed)
-        assert average < 1.5 * last
+    last, average, _ = errors(0.0)
+    assert average < last / 4
+    for speed in (1e-3, 1e-2, 0.1):
+        last, average, fixed = errors(speed)
+        assert average < fixed / 2 and average < 10 * last
 
 
 def test_an_exact_hessian_gives_newtons_step():

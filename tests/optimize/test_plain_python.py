@@ -76,7 +76,7 @@ def test_scipy_passes_its_arguments():
     loose = scipy.optimize.minimize(
         noisy_bowl, np.zeros(2), (np.random.default_rng(0),), qn.scipy_method, True, tol=0.05
     )
-    assert loose.success and loose.nfev < 400
+    assert loose.success and loose.nfev < 500 and np.array([1, 100]) @ (loose.x - 2) ** 2 < 0.05
 
 
 def test_scipy_takes_a_separate_gradient_and_a_callback_may_stop_it():

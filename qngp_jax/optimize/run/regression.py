@@ -126,7 +126,7 @@ class Regression(NamedTuple):
         errors = inverse @ (left * unit * state.average.share + jnp.outer(slope, slope)) @ inverse
         # A curvature that chance has made too large must not make the errors too small.
         errors *= 1 + RESOLVED / known
-        hessian /= 1 + SPURIOUS * jnp.sum(is_free) / (
+        hessian /= 1 + (SPURIOUS + min(size, 4)) * jnp.sum(is_free) / (
             0.75 * age * (jnp.sum(shares) - jnp.sum(~is_free))
         )
         columns, rows = self.root @ axes, axes.T @ self.inverse_root
