@@ -24,6 +24,7 @@ from qngp_jax.optimize.vector import Vector, stacked, where
 TRAVEL_SHARE = 0.6  # the longest step amid noise, over the distance travelled, before it decays
 OWN_SHARE = 0.5  # of that distance squared that is the direction's own, and not its group's
 HEAD_START = 0.4  # the share of each parameter's scale that counts as travelled
+MOST_GAIN = 0.3  # amid noise the curvature is rough, and whole Newton steps would overshoot
 LEAST_MIXING = 8.0  # of λ times the age
 SOFTEST = 0.25  # the prior's longest step for a usual change of gradient, over the distance
 
@@ -42,6 +43,8 @@ def rates(options: Options, layout: Layout, state: QNGPState) -> Vector:
     """Amid noise, the step along each direction for a gradient of one `gradient_unit`."""
     curvature, plan = state.curvature, state.plan
     gain = options.gain(layout.size, state.count, state.average.age)
+    if options.decay_after is not None and options.safeguards:
+        gain = jnp.minimum(gain, MOST_GAIN)
     # Where a chain cuts the steps to less than this, Σ would shrink by itself, and they with it.
     taken = jnp.maximum(plan.applied * gain, jnp.minimum(gain, LEAST_MIXING / state.average.age))
     # Many directions are never quite separate, so the slow ones need more than λ would give.

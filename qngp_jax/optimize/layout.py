@@ -23,7 +23,7 @@ DENSE_UP_TO = 700
 NARROWEST_CHUNK = 16
 LONGEST_SIDE = 256  # of a Kronecker factor. Along a longer side the curvature is diagonal
 LARGEST_PACKED = 2**15  # a larger leaf is not joined to others, so it can stay sharded
-MOST_SHAPES = 6  # beyond which small matrices are padded to share their blocks
+MOST_SHAPES = 10  # beyond which small matrices are padded to share their blocks
 
 
 def _leaf_dtype(leaf: jax.Array) -> np.dtype:

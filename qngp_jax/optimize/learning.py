@@ -1,5 +1,7 @@
 """What one evaluation does to the curvature, the age, the average and the steps' length."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -41,6 +43,56 @@ def _aged(layout: Layout, state: QNGPState) -> jax.Array:
     return age + jnp.where(state.is_quiet, quiet, jnp.clip(2 - drift, -0.2 * age, 1))
 
 
+def _widening(state: QNGPState) -> jax.Array:
+    """Limits widen as the steps decay, or rare large gradients would leave a lasting bias."""
+    return 1 + state.average.age / WIDEN_AFTER
+
+
+class Belief(NamedTuple):
+    """How far a sample of the curvature is to be believed."""
+
+    is_outlier: jax.Array
+    streak: jax.Array  # as in `Alarms.outliers`
+    step_share: jax.Array
+    change_share: jax.Array
+    size: jax.Array  # of those shares, over the usual one
+
+
+def _belief(
+    options: Options,
+    state: QNGPState,
+    step: Vector,
+    change: Vector,
+    height: jax.Array,
+    seen: Outcome,
+) -> Belief:
+    """`height` is the gradient's slope from the average to its own point."""
+    length, energy, usual = state.curvature.sizes(step, change)
+    limit = OUTLIER * _widening(state) * usual
+    is_outlier = ~state.is_quiet & ~(energy <= limit) & options.safeguards
+    # Outliers that keep pointing back to the average mean a blow-up. Those that keep pointing away
+    # mean that the minimum has moved, and then the run is young again.
+    side, streak = jnp.where(height <= 0, -1, 1), state.alarms.outliers
+    streak = jnp.where(seen.is_finite, is_outlier * (side + streak * (side * streak > 0)), streak)
+    shrink = jnp.where(is_outlier, jnp.sqrt(limit / energy), 1)
+    # The slope high up a wall says little about the curvature at its foot.
+    wall = jnp.fmin(1, STEEPEST_WALL * jnp.sqrt((length + usual) / energy))
+    believed = jnp.nan_to_num(jnp.where(seen.is_accepted, shrink, wall))
+    size = (shrink**2 * length + believed**2 * energy) / (2 * usual)
+    return Belief(is_outlier, streak, shrink, believed, size)
+
+
+def with_hessian_scale(
+    layout: Layout, before: QNGPState, state: QNGPState, hessian: jax.Array
+) -> QNGPState:
+    """What a gradient did to the curvature as a whole is an error in the given Hessian's scale."""
+    factors = before.curvature.inverse / state.curvature.inverse
+    change = factors.map(jnp.log).sum() / layout.size
+    counts = all_finite(hessian, change) & before.has_begun
+    scale = state.plan.hessian_scale + jnp.where(counts, change, 0)
+    return state._replace(plan=state.plan._replace(hessian_scale=jnp.clip(scale, -40, 40)))
+
+
 def learned(
     options: Options,
     layout: Layout,
@@ -61,20 +113,11 @@ def learned(
     curvature = when(seen.is_first, lambda c: c.begun(layout, gradient, boldness), curvature)
     step, change = offset - curvature.centre, gradient - curvature.mean_gradient
 
-    length, energy, usual = curvature.sizes(step, change)
-    # Limits widen as the steps decay, or rare large gradients would leave a lasting bias.
-    widening = 1 + average.age / WIDEN_AFTER
-    is_outlier = ~is_quiet & ~(energy <= OUTLIER * widening * usual) & options.safeguards
-    # Outliers that keep pointing back to the average mean a blow-up. Those that keep pointing away
-    # mean that the minimum has moved, and then the run is young again.
-    side, streak = jnp.where(new.gradient @ away <= 0, -1, 1), state.alarms.outliers
-    streak = jnp.where(seen.is_finite, is_outlier * (side + streak * (side * streak > 0)), streak)
-    has_moved = streak <= -MOVED_AFTER
-    shrink = jnp.where(is_outlier, jnp.sqrt(OUTLIER * widening * usual / energy), 1)
-    # The slope high up a wall says little about the curvature at its foot.
-    wall = jnp.fmin(1, STEEPEST_WALL * jnp.sqrt((length + usual) / energy))
-    believed = jnp.nan_to_num(jnp.where(seen.is_accepted, shrink, wall))
-    size = (shrink**2 * length + believed**2 * energy) / (2 * usual)
+    belief = _belief(
+        options, state._replace(curvature=curvature), step, change, new.gradient @ away, seen
+    )
+    is_outlier, streak, shrink, believed, size = belief
+    has_moved, widening = streak <= -MOVED_AFTER, _widening(state)
     teaches = seen.is_finite & ~seen.is_first & ~(seen.is_repeat & (average.age < 1))
     teaches &= state.has_begun & jnp.isfinite(size) & (jnp.abs(streak) < 2)
     most = jnp.where(is_outlier, curvature.gradient_unit * jnp.sqrt(OUTLIER * widening), jnp.inf)

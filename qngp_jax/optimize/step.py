@@ -66,13 +66,7 @@ def step(
         state, free = state._replace(pressure=pressure), where(pressure, free.zeros(), free)
     state, seen, believed = learning.learned(options, layout, state, new, free, seen, has_value)
     if hessian is not None:
-        # What the gradients did to the curvature as a whole is an error in the Hessian's scale.
-        change = (before.curvature.inverse / state.curvature.inverse).map(
-            jnp.log
-        ).sum() / layout.size
-        counts = all_finite(hessian, change) & before.has_begun
-        scale = state.plan.hessian_scale + jnp.where(counts, change, 0)
-        state = state._replace(plan=state.plan._replace(hessian_scale=jnp.clip(scale, -40, 40)))
+        state = learning.with_hessian_scale(layout, before, state, hessian)
     # The point that the next step does not start from goes into the memory.
     lowered = base.gradient + (new.gradient - base.gradient) * believed
     memory = state.memory.stored(

@@ -411,3 +411,12 @@ def test_many_parameters_without_noise():
     result = qn.minimize(lambda x: jnp.sum(jnp.cosh(jnp.diff(x, prepend=0) - 0.01)), np.zeros(150))
     assert result.converged
     assert_allclose(result.params, 0.01 * np.arange(1, 151), atol=1e-4)
+
+
+def test_neither_a_slope_without_end_nor_the_foot_of_a_jump_is_converged(float32):
+    def stepped(x):
+        return (x[0] + x[1] + 1) ** 2 + x[1] ** 2 + 1e4 * (x[0] < 0)
+
+    assert not qn.minimize(lambda x: x.sum(), jnp.zeros(2)).converged
+    result = qn.minimize(stepped, jnp.ones(2))
+    assert not result.converged or stepped(result.params) < 0.501

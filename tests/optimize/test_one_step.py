@@ -61,7 +61,7 @@ def test_a_matrix_learns_the_correlations_along_both_sides(float32):
 
 
 def test_leaves_of_many_shapes_each_find_their_minimum():
-    shapes = [(n, n + 3) for n in range(8, 16)] + [(5,), (), (2, 3, 4), (0,), (1, 7)]
+    shapes = [(n, n + 3) for n in range(6, 17)] + [(5,), (), (2, 3, 4), (0,), (1, 7)]
     centres = [np.random.default_rng(0).normal(size=shape) for shape in shapes]
 
     def gradient(xs, *_):

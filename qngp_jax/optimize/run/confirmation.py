@@ -44,7 +44,9 @@ class Confirmation(NamedTuple):
     has_changed: jax.Array  # whether any probe's value or gradient differed
     has_failed: jax.Array  # whether any was not finite
     is_level: jax.Array
-    is_small: jax.Array  # whether the measured Newton step promises next to nothing
+    is_small: (
+        jax.Array
+    )  # whether the measured Newton step promises next to nothing, and no probe jumps
     measurement: Measurement | None
 
     @classmethod
@@ -147,7 +149,7 @@ def _measured(course: Course, box: Box | None) -> tuple[Confirmation, Vector]:
     down *= ratio(WIDEST, jnp.max(jnp.abs(down) / _scales(course).parts[0]))
     own = own._replace(
         is_level=~(values[0] > error),
-        is_small=jnp.isfinite(gain) & (gain <= allowed),
+        is_small=own.is_small & jnp.isfinite(gain) & (gain <= allowed),
         measurement=own.measurement._replace(hessian=hessian, newton=newton),
     )
     return own, Vector((jnp.nan_to_num(down),))
@@ -182,6 +184,11 @@ def step(plan: Plan, task: Task, course: Course, value: jax.Array, gradient: jax
             changes=measurement.changes.at[own.turn].set(change.parts[0]),
         )
         is_last = own.turn + 1 >= layout.size
+        # Across a jump of the objective, the slopes do not explain the values.
+        slopes = jnp.abs(own.anchor.gradient.parts[0] @ moved) + jnp.abs(change.parts[0] @ moved)
+        rounding = layout.eps**0.5 * (jnp.abs(own.anchor.value) + _travelled(course))
+        slack = 10 * (slopes + jnp.sqrt(course.state.noise.value_variance)) + rounding
+        own = own._replace(is_small=own.is_small & ~(value - own.anchor.value > slack))
     own = own._replace(
         turn=own.turn + 1,
         has_changed=own.has_changed | differs,
