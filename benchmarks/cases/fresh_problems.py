@@ -175,10 +175,11 @@ def variational():
 
 
 def additive(draw, score, sizes):
-    """Student's t noise on each gradient entry. The data begin with its scales."""
+    """Student's t noise, with three degrees, on each gradient entry. The data begin with its scales."""
 
     def loss(x, data, key):
-        noise = data[0] * jax.random.t(key, 3.0, x.shape)
+        normals = jax.random.normal(key, (4, len(x)))  # far quicker than jax.random.t
+        noise = data[0] * normals[0] / jnp.sqrt(jnp.mean(normals[1:] ** 2, axis=0))
         return score(x, data) + noise @ (x - jax.lax.stop_gradient(x))
 
     return Kind(draw, loss, score, sizes)

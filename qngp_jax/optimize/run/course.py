@@ -92,6 +92,7 @@ class Course(NamedTuple):
     num_nonfinite: Any
     num_failures: Any  # of those, in a row
     first_value: Any
+    was_noisy: Any  # a plateau can silence the gradient's noise
     state: QNGPState  # whose average is the estimate so far
     extent: Vector  # each coordinate's largest size so far
     short_offset: (
@@ -115,6 +116,7 @@ class Course(NamedTuple):
             num_nonfinite=none,
             num_failures=none,
             first_value=zero,
+            was_noisy=jnp.array(False),
             state=state,
             extent=abs(state.base.x),
             short_offset=state.average.offset,

@@ -135,6 +135,7 @@ def step(
         - before.num_nonfinite
         - ~is_finite,
         state=state,
+        was_noisy=course.was_noisy | state.noise.newer.any(),
         extent=course.extent.map(jnp.maximum, abs(state.base.x + state.average.offset)),
         short_offset=(course.short_offset + (before.base.x - state.base.x)) * kept,
         record=jnp.where(is_record, value, course.record),

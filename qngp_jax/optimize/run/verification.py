@@ -63,7 +63,7 @@ def _point(plan: Plan, task: Task, course: Course, which: jax.Array) -> optax.Pa
 
 def begin(plan: Plan, task: Task, course: Course) -> Course:
     state, status, zero = course.state, course.status, jnp.zeros_like(course.record)
-    is_due = is_noisy(course) & (task.num_checks > 0) & (status != Status.EXACT)
+    is_due = (is_noisy(course) | course.was_noisy) & (task.num_checks > 0)
     is_due &= (course.count + task.kept_back <= task.budget) & (status != Status.NONFINITE)
     # Untested, the last value that was kept must serve.
     rise = jnp.where(state.average.age < 1, state.base.value - course.first_value, 0)
@@ -98,6 +98,7 @@ def step(
 
     variances, is_undefined = ratio(squares, count - 1), 2 * count < taken
     is_level = (count * (slope @ slope) <= 16 * variances[1]) | (taken < FEWEST_FOR_A_SLOPE)
+    is_level |= course.status == Status.EXACT
     mean = jnp.where(is_undefined & (taken > 2), jnp.inf, jnp.where(count > 0, mean, jnp.nan))
     variance = ratio(jnp.maximum(variances[0], state.noise.value_variance * (taken < 5)), count)
     rise, is_start, fails = own.height[0] - mean, own.which == START, ~is_level | is_undefined
