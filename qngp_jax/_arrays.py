@@ -221,11 +221,20 @@ def when(condition: jax.Array, change: Callable[[T], T], tree: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def in_any_lane(condition: jax.Array) -> jax.Array:
+def _anywhere(condition: jax.Array) -> jax.Array:
     """The condition. Under `vmap`, whether it holds anywhere, so that a branch stays a branch."""
     return condition
 
 
-@in_any_lane.def_vmap
+@_anywhere.def_vmap
 def _in_any_lane(_: int, __: Any, conditions: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_lane(conditions.any()), False
+    return _anywhere(conditions.any()), False
+
+
+def sometimes(condition: jax.Array, compute: Callable[[], T], default: T) -> T:
+    """What `compute` gives if the condition holds. Otherwise it is not run."""
+    if jax.default_backend() == "cpu" and jax.device_count() > 1:
+        # There XLA runs a conditional's sums over devices beside others, and they deadlock.
+        return when(condition, lambda _: compute(), default)
+    ways = [lambda: default, lambda: select(condition, compute(), default)]
+    return branch(_anywhere(condition), ways, default)

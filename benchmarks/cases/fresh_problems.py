@@ -175,7 +175,7 @@ def variational():
 
 
 def additive(draw, score, sizes):
-    """Student's t noise, with three degrees, on each gradient entry. The data begin with its scales."""
+    """Noise from Student's t(3) on each gradient entry. The data begin with its scales."""
 
     def loss(x, data, key):
         normals = jax.random.normal(key, (4, len(x)))  # far quicker than jax.random.t

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import branch, in_any_lane, ratio, select
+from qngp_jax._arrays import ratio, sometimes
 from qngp_jax.optimize.layout import Layout
 from qngp_jax.optimize.options import Options, as_square
 from qngp_jax.optimize.solver_state import Alarms, Noise, Point, Purpose, QNGPState
@@ -110,12 +110,8 @@ def judged(
         jnp.array(False), state.plan.reach, noise.value_variance, noise.largest_value, state.alarms
     )
 
-    def tested() -> Judgement:
-        # The first failure in a row changes nothing.
-        found = _armijo(options, layout, state, new, failures == 0)
-        return select(state.is_quiet & (failures != 1), found, silent)
-
-    found = branch(in_any_lane(state.is_quiet), [lambda: silent, tested], silent)
+    is_due = state.is_quiet & (failures != 1)  # the first failure in a row changes nothing
+    found = sometimes(is_due, lambda: _armijo(options, layout, state, new, failures == 0), silent)
     return found.is_uphill, state._replace(
         plan=state.plan._replace(reach=found.reach),
         noise=noise._replace(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import all_finite, branch, in_any_lane, ratio, when
+from qngp_jax._arrays import all_finite, ratio, sometimes, when
 from qngp_jax.optimize import directions
 from qngp_jax.optimize.acceptance import Outcome
 from qngp_jax.optimize.curvature import Curvature, manyness
@@ -136,11 +136,7 @@ def learned(
     if options.safeguards:
         # A step that was lost in rounding shows nothing, and the curvature may be far too large.
         is_lost = is_quiet & seen.is_repeat & (state.plan.purpose == Purpose.STEP)
-        is_lost &= branch(
-            in_any_lane(is_lost),
-            [lambda: is_lost, lambda: _is_lost(new.x, state.plan.step)],
-            is_lost,
-        )
+        is_lost &= sometimes(is_lost, lambda: _is_lost(new.x, state.plan.step), is_lost)
         curvature = curvature.softened(jnp.where(is_lost, AFTER_LOST, 1))
         most = jnp.where(is_quiet, jnp.inf, curvature.gradient_unit * CLIP * jnp.sqrt(widening))
         change = _clipped(change, curvature.variance.sqrt() * most)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from qngp_jax._arrays import all_finite, branch, in_any_lane, ratio, select
+from qngp_jax._arrays import all_finite, ratio, sometimes
 from qngp_jax.optimize import directions
 from qngp_jax.optimize.acceptance import Outcome
 from qngp_jax.optimize.bounds import Box
@@ -66,11 +66,9 @@ def planned(
 
     def local() -> directions.Direction:
         given = is_held, ~is_told, first_reach(layout.size, has_value)
-        return select(
-            is_local, directions.by_gaussian_process(options, layout, state, *given), found
-        )
+        return directions.by_gaussian_process(options, layout, state, *given)
 
-    found = branch(in_any_lane(is_local), [lambda: found, local], found)
+    found = sometimes(is_local, local, found)
     step = state.curvature.step_from(layout, found.coordinates)
     step, reach = where(all_finite(found.reach, step), step, 0), jnp.nan_to_num(found.reach, nan=1)
     if box is not None:

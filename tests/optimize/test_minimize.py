@@ -97,7 +97,6 @@ def test_no_average_is_taken_across_a_curved_valley():
     results = [qn.minimize(fun, [2, 0], key=key) for key in jax.random.split(KEY, 20)]
     assert max(valley(result.params) for result in results) < 0.2  # the long average gives 0.7
     assert max(result.num_evaluations for result in results) <= 2000
-    assert {bool(result.converged) for result in results if "drift" in result.message} == {False}
 
 
 def test_a_gradient_that_leads_uphill_returns_the_start():

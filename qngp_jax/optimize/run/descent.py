@@ -4,17 +4,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qngp_jax._arrays import all_finite, branch, in_any_lane, select, when
+from qngp_jax._arrays import all_finite, select, sometimes, when
 from qngp_jax.optimize import accuracy
 from qngp_jax.optimize.run import confirmation
 from qngp_jax.optimize.run.course import DESCENDED, SHORTENING, Course, Plan, Status, Task
-from qngp_jax.optimize.run.regression import RESOLVED, Regression
+from qngp_jax.optimize.run.regression import BARELY_RESOLVED, RESOLVED, Regression
 from qngp_jax.optimize.solver_state import Purpose
 
 MAX_FAILURES = 30
 # Without a tolerance, averaging stops once the error is a hundredth of one evaluation's.
 DEFAULT_AVERAGED = 10_000
 LONG_LEVEL = 250  # the age from which a mean gradient of zero is evidence by itself
+TIGHT = 0.03  # the iterates' scatter, over the distance travelled
 NEAR_THE_LIMIT = 12.0  # the most variance of the average, over that of all the evaluations'
 
 
@@ -62,12 +63,16 @@ def _noisy_status(plan: Plan, task: Task, course: Course, is_spent: jax.Array) -
             return jnp.nan_to_num(found.excess_loss), found.significance
 
         is_due, like = is_stationary & (is_precise | is_spent), (excess, significance)
-        excess, significance = branch(in_any_lane(is_due), [lambda: like, measured], like)
+        excess, significance = sometimes(is_due, measured, like)
 
     # A run that was long on its way needs more evidence of a curvature, and so does a test that is
     # made at every step. Without that evidence, a gentle slope must have had time to show.
     is_resolved = significance * age > RESOLVED * course.count * jnp.where(is_spent, 1, 2)
+    # It shows sooner where the iterates keep close together, as along a slope they would not.
+    scatter = layout.group_means(state.curvature.spread) * state.curvature.step_unit**2
+    is_tight = jnp.all(scatter < TIGHT**2 * state.plan.distance) & ~has_tolerance
     is_level = (age >= LONG_LEVEL) & accuracy.is_stationary(layout, state, 1)
+    is_level |= is_tight & (2 * age >= course.count) & (significance > BARELY_RESOLVED)
     is_within = jnp.where(is_resolved, excess, RESOLVED * excess) <= allowed
     is_precise &= ~has_tolerance | is_within
     is_sure = is_stationary & (is_resolved | is_level)
