@@ -14,16 +14,10 @@ from qngp_jax.optimize.vector import Vector
 LEAST_AGE = 30
 
 
-def _squared_drifts(layout: Layout, state: QNGPState) -> Vector:
-    """Along each direction, the squared mean of the gradients over their variance."""
-    curvature = state.curvature
-    variance = curvature.variance + curvature.variance_floor(layout)
-    return (curvature.mean_gradient / curvature.gradient_unit) ** 2 / variance
-
-
 def is_stationary(layout: Layout, state: QNGPState, deviations: float) -> jax.Array:
     """Whether gradients have long looked like noise, and their mean is zero within its error."""
-    size, scores = layout.size, _squared_drifts(layout, state) / state.average.centre_share
+    size, floor = layout.size, state.curvature.variance_floor(layout)
+    scores = state.squared_drifts(floor) / state.average.centre_share
     # Among many directions, a steady slope along one would not show in the sum.
     is_level = scores.max() <= 4 * math.log(size) + 16
     is_level &= state.plan.lag < 1

@@ -34,12 +34,13 @@ def _is_lost(x: Vector, step: Vector) -> jax.Array:
 
 
 def _aged(layout: Layout, state: QNGPState) -> jax.Array:
-    age, curvature, size = state.average.age, state.curvature, layout.size
+    age, size = state.average.age, layout.size
     # A few secants cannot average out the noise of many directions, so there it rules sooner.
     loudness = state.noise.loudness * (1 + 8 * manyness(size))
     quiet = jnp.where(loudness > 1, 1, jnp.where(loudness < 0.25, -0.2 * age, 0))
-    drift = (curvature.mean_gradient / curvature.gradient_unit) ** 2 / curvature.variance
-    drift = drift.sum() / state.average.centre_share / (size + 3 * (2 * size) ** 0.5)
+    drift = (
+        state.squared_drifts(0).sum() / state.average.centre_share / (size + 3 * (2 * size) ** 0.5)
+    )
     return age + jnp.where(state.is_quiet, quiet, jnp.clip(2 - drift, -0.2 * age, 1))
 
 

@@ -111,6 +111,17 @@ class QNGPState(NamedTuple):
     def is_quiet(self) -> jax.Array:
         return self.average.age < QUIET_AGE
 
+    def squared_drifts(self, floor: Vector | float) -> Vector:
+        """Along each direction, the squared mean of the gradients over their variance."""
+        mean, momentum = self.curvature.mean_gradient, self.curvature.momentum
+        drifts = (mean / self.curvature.gradient_unit) ** 2 / (self.curvature.variance + floor)
+        if self.pressure is None:
+            return drifts
+        # Where a bound has silenced the gradients, their old mean would pass for a steady slope.
+        return (
+            drifts * (momentum / mean).map(lambda share: jnp.clip(jnp.nan_to_num(share), 0, 1)) ** 2
+        )
+
     @property
     def has_begun(self) -> jax.Array:
         """It begins with the first gradient that is finite and not zero."""

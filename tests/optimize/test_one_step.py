@@ -182,11 +182,12 @@ def test_an_exact_hessian_gives_newtons_step():
 
 @pytest.mark.parametrize("factor", [1.0, 0.1, 10.0, np.nan])
 def test_a_rough_and_noisy_hessian_still_leads_to_the_minimum(factor):
-    assert excess_with_a_hessian(factor) < 10 * 0.1**2 * 6 / (2 * 500)
+    excess = [excess_with_a_hessian(factor, seed) for seed in range(9)]
+    assert np.median(excess) < 4 * 0.1**2 * 6 / (2 * 500)
 
 
 @jax.jit
-def excess_with_a_hessian(factor):
+def excess_with_a_hessian(factor, seed):
     root = np.linalg.cholesky(correlated(6, 0.99)) * np.geomspace(1, 100, 6)[:, None]
 
     def gradient(x, key, _):
@@ -197,7 +198,8 @@ def excess_with_a_hessian(factor):
         return factor * scores @ scores.T / 30
 
     return (
-        jnp.sum(((run(gradient, jnp.zeros(6), 500, hessian=measured)[2][-1] - 1) @ root) ** 2) / 2
+        jnp.sum(((run(gradient, jnp.zeros(6), 500, seed, hessian=measured)[2][-1] - 1) @ root) ** 2)
+        / 2
     )
 
 
