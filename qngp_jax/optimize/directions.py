@@ -25,6 +25,7 @@ TRAVEL_SHARE = 0.6  # the longest step amid noise, over the distance travelled, 
 OWN_SHARE = 0.5  # of that distance squared that is the direction's own, and not its group's
 HEAD_START = 0.4  # the share of each parameter's scale that counts as travelled
 MOST_GAIN = 0.3  # amid noise the curvature is rough, and whole Newton steps would overshoot
+LAG_SHOWS_AFTER = 600.0  # before that age, momentum smooths the ripple away
 LEAST_MIXING = 8.0  # of λ times the age
 SOFTEST = 0.25  # the prior's longest step for a usual change of gradient, over the distance
 
@@ -82,6 +83,7 @@ def _lag(state: QNGPState, rate: Vector, gain: jax.Array) -> tuple[jax.Array, ja
     # A random walk, or a direction that only scatters, shows a little of each.
     closing = jnp.clip(1 / (2 * ripple) - 3 * gain, 0, 2)
     behind = jnp.maximum(0, gap / (rate @ curvature.variance) - 2 * ripple)
+    behind *= state.average.age > LAG_SHOWS_AFTER
     # Twice the plain estimate, since the swings of slower directions hide part of the curvature.
     return ripple, jnp.nan_to_num(4 * closing * behind)
 
