@@ -27,7 +27,6 @@ CASES = {
     "1,000,000, no noise": ([(10**6,)], False),
     "4 leaves": ([(32, 32), (32,)] * 2, True),
     "64 leaves": ([(32, 32), (32,)] * 32, True),
-    "64 leaves, all unlike": ([s for n in range(20, 52) for s in [(n, n + 1), (n,)]], True),
 }
 
 
